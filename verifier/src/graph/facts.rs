@@ -1,0 +1,256 @@
+//! What a history says before any order is chosen: who wrote and read each version, which versions
+//! directly follow which, and the faults that no order could mend.
+
+use cobra_shared::history::{History, KeyId, Op, OpKind, Outcome, TxnId, VersionId};
+
+use super::fault::Fault;
+use crate::{Error, NONE};
+
+/// A version's index in tables that also hold initial versions: those first, by key.
+pub(crate) type Slot = u32;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Version {
+    pub writer: TxnId,
+    /// The slot that it directly follows, if that is known.
+    pub previous: Slot,
+    /// Whether it is its writer's last write of the key.
+    pub last: bool,
+    pub deletes: bool,
+}
+
+/// A transaction learnt whether a row exists, before writing it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Probe {
+    pub key: u32,
+    pub txn: TxnId,
+    pub present: bool,
+}
+
+pub(crate) struct Facts {
+    pub keys: u32,
+    /// Whether each transaction counts as committed.
+    pub active: Vec<bool>,
+    pub versions: Vec<Version>,
+    /// The slot that directly follows each slot, if that is known.
+    pub next: Vec<Slot>,
+    /// Reads of other transactions' versions.
+    pub reads: Vec<(Slot, TxnId)>,
+    /// Writes that follow no known version, with their keys.
+    pub blind: Vec<(u32, Slot)>,
+    pub probes: Vec<Probe>,
+    /// Per key, who read its longest list. Empty where there are no lists.
+    pub witness: Vec<TxnId>,
+    pub faults: Vec<Fault>,
+}
+
+/// What the transaction being walked has done to a key.
+#[derive(Clone, Copy)]
+struct Touch {
+    txn: TxnId,
+    read: Slot,
+    written: VersionId,
+}
+
+const UNTOUCHED: Touch = Touch { txn: NONE, read: NONE, written: VersionId::INITIAL };
+
+impl Facts {
+    pub fn gather(history: &History) -> Result<Facts, Error> {
+        let unwritten = Version { writer: NONE, previous: NONE, last: true, deletes: false };
+        let mut facts = Facts {
+            keys: history.key_count() as u32,
+            active: history.txns().map(|txn| history.outcome(txn) == Outcome::Committed).collect(),
+            versions: vec![unwritten; history.version_count()],
+            next: vec![NONE; history.key_count() + history.version_count()],
+            reads: Vec::with_capacity(history.all_ops().len()),
+            blind: Vec::with_capacity(history.version_count()),
+            probes: Vec::new(),
+            witness: Vec::new(),
+            faults: Vec::new(),
+        };
+        let mut touches = vec![UNTOUCHED; history.key_count()];
+        let has_lists = facts.find_writers(history, &mut touches)?;
+        facts.activate_observed(history);
+        let list_previous =
+            if has_lists { super::list_order::derive(history, &mut facts)? } else { Vec::new() };
+        touches.fill(UNTOUCHED);
+        for txn in history.txns() {
+            if facts.active[txn as usize] {
+                facts.walk(history.ops(txn), txn, &mut touches, &list_previous);
+            }
+        }
+        if !facts.probes.is_empty() || !facts.faults.is_empty() {
+            let doubtful = facts.doubtful_keys(history);
+            facts.probes.retain(|probe| !doubtful[probe.key as usize]);
+            facts.faults.retain(
+                |fault| !matches!(fault, Fault::OwnExistence { key, .. } if doubtful[key.0 as usize]),
+            );
+        }
+        Ok(facts)
+    }
+
+    #[inline]
+    pub fn slot(&self, key: KeyId, version: VersionId) -> Slot {
+        if version == VersionId::INITIAL { key.0 } else { self.keys + version.0 }
+    }
+
+    pub fn version_id(&self, slot: Slot) -> VersionId {
+        slot.checked_sub(self.keys).map_or(VersionId::INITIAL, VersionId)
+    }
+
+    /// `None` for an initial version.
+    #[inline]
+    pub fn version(&self, slot: Slot) -> Option<&Version> {
+        self.versions.get(slot.wrapping_sub(self.keys) as usize)
+    }
+
+    /// `NONE` for an initial version, or one that nobody wrote.
+    #[inline]
+    pub fn writer(&self, slot: Slot) -> TxnId {
+        self.version(slot).map_or(NONE, |version| version.writer)
+    }
+
+    /// The slot, and those known to follow it directly, one after another.
+    pub fn chain(&self, first: Slot) -> impl Iterator<Item = Slot> + Clone {
+        std::iter::successors(Some(first), |&slot| {
+            Some(self.next[slot as usize]).filter(|&next| next != NONE)
+        })
+    }
+
+    /// Keys that an unobserved transaction of unknown outcome may have inserted or deleted.
+    pub fn doubtful_keys(&self, history: &History) -> Vec<bool> {
+        let mut doubtful = vec![false; self.keys as usize];
+        for txn in history
+            .txns()
+            .filter(|&txn| history.outcome(txn) == Outcome::Unknown && !self.active[txn as usize])
+        {
+            history
+                .ops(txn)
+                .iter()
+                .filter(|op| op.kind.writes())
+                .for_each(|op| doubtful[op.key.0 as usize] = true);
+        }
+        doubtful
+    }
+
+    fn find_writers(&mut self, history: &History, touches: &mut [Touch]) -> Result<bool, Error> {
+        let (mut has_lists, mut duplicates) = (false, Vec::new());
+        for txn in history.txns() {
+            for op in history.ops(txn) {
+                has_lists |= matches!(op.kind, OpKind::Append | OpKind::Element | OpKind::List);
+                if !op.kind.writes() {
+                    continue;
+                }
+                let Some(version) = self.versions.get_mut(op.version.0 as usize) else {
+                    return Err(Error::WritesInitial(history.txn_labels.get(txn)));
+                };
+                if version.writer != NONE {
+                    duplicates.push((*op, version.writer, txn));
+                }
+                (version.writer, version.deletes) = (txn, op.kind == OpKind::Delete);
+                let touch = &mut touches[op.key.0 as usize];
+                if touch.txn == txn {
+                    self.versions[touch.written.0 as usize].last = false;
+                }
+                (touch.txn, touch.written) = (txn, op.version);
+            }
+        }
+        if duplicates.is_empty() { Ok(has_lists) } else { Err(Error::duplicates(history, &duplicates)) }
+    }
+
+    fn activate_observed(&mut self, history: &History) {
+        if history.txns().all(|txn| history.outcome(txn) != Outcome::Unknown) {
+            return;
+        }
+        let mut observers: Vec<TxnId> = history.txns().filter(|&txn| self.active[txn as usize]).collect();
+        while let Some(observer) = observers.pop() {
+            for op in history.ops(observer) {
+                let writer = self.writer(self.slot(op.key, op.version));
+                if writer != NONE
+                    && !self.active[writer as usize]
+                    && history.outcome(writer) == Outcome::Unknown
+                {
+                    self.active[writer as usize] = true;
+                    observers.push(writer);
+                }
+            }
+        }
+    }
+
+    fn walk(&mut self, ops: &[Op], txn: TxnId, touches: &mut [Touch], list_previous: &[Slot]) {
+        for op in ops {
+            let (key, slot) = (op.key, self.slot(op.key, op.version));
+            let touch = &mut touches[key.0 as usize];
+            if touch.txn != txn {
+                *touch = Touch { txn, ..UNTOUCHED };
+            }
+            match op.kind {
+                OpKind::Element => {}
+                OpKind::Absent | OpKind::Present => {
+                    let present = op.kind == OpKind::Present;
+                    match self.versions.get(touch.written.0 as usize) {
+                        Some(own) if own.deletes == present => {
+                            self.faults.push(Fault::OwnExistence { txn, key })
+                        }
+                        Some(_) => {}
+                        None => self.probes.push(Probe { key: key.0, txn, present }),
+                    }
+                }
+                kind if kind.writes() => {
+                    if let Some(&previous) =
+                        list_previous.get(op.version.0 as usize).filter(|&&slot| slot != NONE)
+                    {
+                        self.read(txn, key, previous, touch);
+                    }
+                    touch.written = op.version;
+                    if self.versions[op.version.0 as usize].last {
+                        self.link(txn, key, touch.read, slot);
+                    }
+                }
+                _ => self.read(txn, key, slot, touch),
+            }
+        }
+    }
+
+    #[inline]
+    fn read(&mut self, txn: TxnId, key: KeyId, slot: Slot, touch: &mut Touch) {
+        if touch.written != VersionId::INITIAL {
+            if slot != self.keys + touch.written.0 {
+                self.faults.push(Fault::MissesOwnWrite { txn, key, slot, own: touch.written });
+            }
+        } else if slot != touch.read {
+            match self.unreadable(txn, key, slot) {
+                Some(fault) => self.faults.push(fault),
+                None => {
+                    self.reads.push((slot, txn));
+                    touch.read = slot;
+                }
+            }
+        }
+    }
+
+    /// Why `txn`, which has not yet written the key, cannot have seen this version.
+    #[inline]
+    pub fn unreadable(&self, txn: TxnId, key: KeyId, slot: Slot) -> Option<Fault> {
+        match *self.version(slot)? {
+            Version { writer: NONE, .. } => Some(Fault::Unwritten { txn, key, slot }),
+            Version { writer, .. } if writer == txn => Some(Fault::OwnFuture { txn, key, slot }),
+            Version { writer, .. } if !self.active[writer as usize] => {
+                Some(Fault::Aborted { txn, key, slot })
+            }
+            Version { last: false, .. } => Some(Fault::Intermediate { txn, key, slot }),
+            _ => None,
+        }
+    }
+
+    fn link(&mut self, txn: TxnId, key: KeyId, previous: Slot, slot: Slot) {
+        self.versions[(slot - self.keys) as usize].previous = previous;
+        match self.next.get(previous as usize) {
+            None => self.blind.push((key.0, slot)),
+            Some(&NONE) => self.next[previous as usize] = slot,
+            Some(&rival) => {
+                self.faults.push(Fault::Fork { txn, key, slot: previous, rival: self.writer(rival) })
+            }
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Reachability as one position per path: a node's clock says how far along each path its
+//! ancestors reach. Sessions are the natural paths.
+
+use cobra_shared::Level;
+use cobra_shared::history::History;
+
+use super::Instructions;
+use super::simd::{Kernel, merge};
+use crate::NONE;
+use crate::graph::facts::Facts;
+use crate::graph::{Edge, Lists, Node, Nodes, session_order};
+
+/// Clocks are padded to this many lanes: one 512-bit vector.
+const CHUNK: usize = 32;
+
+/// A node's path, and its position there counted from one. Helpers are on no path.
+#[derive(Clone, Copy, Default)]
+struct Place {
+    lane: u32,
+    position: u16,
+}
+
+/// A cover of the transactions by paths of the graph.
+pub(crate) struct Paths {
+    places: Vec<Place>,
+    lengths: Vec<u16>,
+}
+
+impl Paths {
+    /// Follows sessions where the level orders them. A node with no session predecessor extends
+    /// any finished path that it has an edge from, which strings short sessions together.
+    pub fn cover(
+        history: &History,
+        facts: &Facts,
+        level: Level,
+        successors: &Lists,
+        order: &[Node],
+    ) -> Paths {
+        let nodes = Nodes::new(history, level);
+        let mut next = vec![NONE; nodes.count() as usize];
+        if level != Level::Serializable {
+            session_order(history, facts).for_each(|(a, b)| next[nodes.commit(a) as usize] = nodes.begin(b));
+        }
+        if nodes.is_split() {
+            history.txns().for_each(|txn| next[nodes.begin(txn) as usize] = nodes.commit(txn));
+        }
+        let mut claimed = vec![false; next.len()];
+        next.iter().filter(|&&node| node != NONE).for_each(|&node| claimed[node as usize] = true);
+        let mut paths = Paths { places: vec![Place::default(); order.len()], lengths: Vec::new() };
+        for &node in
+            order.iter().filter(|&&node| nodes.txn(node).is_some_and(|txn| facts.active[txn as usize]))
+        {
+            if paths.places[node as usize].position == 0 {
+                paths.places[node as usize] = Place { lane: paths.lengths.len() as u32, position: 1 };
+                paths.lengths.push(1);
+            }
+            let Place { lane, position } = paths.places[node as usize];
+            let unclaimed =
+                || successors.get(node).iter().copied().find(|&to| claimed.get(to as usize) == Some(&false));
+            let follower = Some(next[node as usize]).filter(|&to| to != NONE).or_else(unclaimed);
+            if let (Some(follower), Some(position)) = (follower, position.checked_add(1)) {
+                claimed[follower as usize] = true;
+                paths.places[follower as usize] = Place { lane, position };
+                paths.lengths[lane as usize] = position;
+            }
+        }
+        paths
+    }
+
+    pub fn width(&self) -> usize {
+        self.lengths.len().next_multiple_of(CHUNK).max(CHUNK)
+    }
+
+    /// The same paths in the graph with every edge reversed.
+    fn reversed(&self) -> Paths {
+        let flip = |place: &Place| match place.position {
+            0 => *place,
+            position => Place { position: self.lengths[place.lane as usize] - position + 1, ..*place },
+        };
+        Paths { places: self.places.iter().map(flip).collect(), lengths: self.lengths.clone() }
+    }
+}
+
+pub(crate) struct Clocks {
+    paths: Paths,
+    width: usize,
+    /// A node's row leaves the node itself out.
+    rows: Vec<u16>,
+    instructions: Instructions,
+}
+
+impl Clocks {
+    pub fn new(paths: Paths, instructions: Instructions) -> Clocks {
+        let width = paths.width();
+        Clocks { rows: vec![0; paths.places.len() * width], paths, width, instructions }
+    }
+
+    /// Fills every clock. `edges` becomes those that no longer path implies.
+    pub fn compute(&mut self, successors: &Lists, order: &[Node], edges: &mut Vec<Edge>) {
+        // Latest predecessor first: its clock most likely covers the others.
+        let backwards =
+            order.iter().rev().flat_map(|&from| successors.get(from).iter().map(move |&to| (to, from)));
+        let predecessors = Lists::group(order.len(), backwards);
+        edges.clear();
+        self.instructions.run(Closure { clocks: self, predecessors: &predecessors, order, kept: edges });
+    }
+
+    /// Whether a path of at least one edge is known. Never from a helper.
+    #[inline]
+    pub fn reaches(&self, from: Node, to: Node) -> bool {
+        let Place { lane, position } = self.paths.places[from as usize];
+        self.rows[to as usize * self.width + lane as usize] > position.wrapping_sub(1)
+    }
+
+    /// Each node's ancestors plus its non-descendants: twice the middle of where it can stand.
+    pub fn estimate_positions(mut self, successors: &Lists, order: &[Node]) -> Vec<u32> {
+        let counts = |clocks: &Clocks| -> Vec<u32> {
+            clocks
+                .rows
+                .chunks_exact(clocks.width)
+                .map(|row| row.iter().map(|&at| u32::from(at)).sum())
+                .collect()
+        };
+        let mut estimates = counts(&self);
+        self.paths = self.paths.reversed();
+        let reversed: Vec<Node> = order.iter().rev().copied().collect();
+        let closure =
+            Closure { predecessors: successors, order: &reversed, kept: &mut Vec::new(), clocks: &mut self };
+        closure.clocks.instructions.run(closure);
+        for (estimate, descendants) in estimates.iter_mut().zip(counts(&self)) {
+            *estimate += order.len() as u32 - descendants;
+        }
+        estimates
+    }
+}
+
+struct Closure<'a> {
+    clocks: &'a mut Clocks,
+    predecessors: &'a Lists,
+    order: &'a [Node],
+    kept: &'a mut Vec<Edge>,
+}
+
+impl Kernel for Closure<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<const SCALAR: bool>(self) {
+        let Clocks { paths, width, rows, .. } = self.clocks;
+        let mut clock = vec![0u16; *width];
+        for &node in self.order {
+            clock.fill(0);
+            for &from in self.predecessors.get(node) {
+                let Place { lane, position } = paths.places[from as usize];
+                if clock[lane as usize] > position.wrapping_sub(1) {
+                    continue;
+                }
+                merge::<SCALAR, CHUNK, u16>(&mut clock, &rows[from as usize * *width..][..*width], u16::max);
+                clock[lane as usize] = clock[lane as usize].max(position);
+                self.kept.push((from, node));
+            }
+            rows[node as usize * *width..][..*width].copy_from_slice(&clock);
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The keys and versions that retained transactions refer to, interned once.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use cobra_shared::Tag;
+use cobra_shared::event::Table;
+use compact_str::CompactString;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use slab::Slab;
+
+use super::epochs::Epoch;
+use super::past::{Base, Rivals};
+use crate::NONE;
+
+pub(super) struct Key {
+    pub table: Option<Arc<Table>>,
+    pub row: CompactString,
+    hash: u64,
+    scope: (u64, u32),
+    /// Operations of retained transactions.
+    uses: u32,
+    last_used: u64,
+    /// After the settled transactions.
+    pub settled: Base,
+    /// After the forgotten ones, which are a prefix of those.
+    pub floor: Base,
+    pub rivals: Rivals,
+}
+
+impl Key {
+    pub fn table_id(&self) -> u64 {
+        self.scope.0
+    }
+
+    fn bytes(&self) -> usize {
+        // With its slot in the index, and the one version that it keeps alive.
+        size_of::<Key>()
+            + size_of::<Version>()
+            + 32
+            + if self.row.is_heap_allocated() { self.row.len() } else { 0 }
+    }
+}
+
+/// Where a version's writer is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Home {
+    Unseen,
+    Active,
+    Settled,
+    Forgotten,
+}
+
+pub(super) struct Version {
+    pub tag: Tag,
+    key: u32,
+    uses: u32,
+    pub home: Home,
+    /// False where a stand-in was settled for a writer that was not seen.
+    pub written: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Store {
+    keys: Slab<Key>,
+    versions: Slab<Version>,
+    key_index: HashTable<u32>,
+    version_index: HashTable<u32>,
+    hasher: RandomState,
+    pub key_bytes: usize,
+    /// Once a written key has been evicted: a fence write that all such writes precede.
+    pub evicted_before: Option<Epoch>,
+}
+
+impl Store {
+    #[inline]
+    pub fn key(&self, key: u32) -> &Key {
+        &self.keys[key as usize]
+    }
+
+    #[inline]
+    pub fn key_mut(&mut self, key: u32) -> &mut Key {
+        &mut self.keys[key as usize]
+    }
+
+    #[inline]
+    pub fn version(&self, version: u32) -> &Version {
+        &self.versions[version as usize]
+    }
+
+    #[inline]
+    pub fn version_mut(&mut self, version: u32) -> &mut Version {
+        &mut self.versions[version as usize]
+    }
+
+    pub fn tag(&self, version: u32) -> Tag {
+        self.versions.get(version as usize).map_or(Tag::INITIAL, |version| version.tag)
+    }
+
+    /// Bounds on key and version numbers.
+    pub fn capacity(&self) -> (usize, usize) {
+        (self.keys.capacity(), self.versions.capacity())
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.keys.len()
+    }
+
+    /// Finds or adds a key, and counts one use of it.
+    pub fn use_key(
+        &mut self,
+        table: Option<&Arc<Table>>,
+        generation: u32,
+        row: CompactString,
+        now: u64,
+    ) -> u32 {
+        let scope = (table.map_or(0, |table| table.id), generation);
+        let (hash, keys) = (self.hasher.hash_one((scope, row.as_bytes())), &mut self.keys);
+        let same = |&id: &u32| keys[id as usize].row == row && keys[id as usize].scope == scope;
+        let id = self.key_index.find(hash, same).copied().unwrap_or_else(|| {
+            let (table, rivals) = (table.cloned(), Rivals::unknown(self.evicted_before));
+            let (settled, floor) = (Base::INITIAL, Base::INITIAL);
+            let key = Key { table, row, hash, scope, uses: 0, last_used: now, settled, floor, rivals };
+            self.key_bytes += key.bytes();
+            let id = keys.insert(key) as u32;
+            self.key_index.insert_unique(hash, id, |&id| keys[id as usize].hash);
+            id
+        });
+        let key = &mut self.keys[id as usize];
+        (key.uses, key.last_used) = (key.uses + 1, now);
+        id
+    }
+
+    /// Finds or adds a version, and counts one use of it. The initial version is `NONE`.
+    pub fn use_version(&mut self, key: u32, tag: Tag) -> u32 {
+        if tag == Tag::INITIAL {
+            return NONE;
+        }
+        let (hash, versions) = (self.hasher.hash_one((key, tag)), &mut self.versions);
+        let same = |&id: &u32| versions[id as usize].tag == tag && versions[id as usize].key == key;
+        let id = self.version_index.find(hash, same).copied().unwrap_or_else(|| {
+            let id =
+                versions.insert(Version { tag, key, uses: 0, home: Home::Unseen, written: false }) as u32;
+            let rehash =
+                |&id: &u32| self.hasher.hash_one((versions[id as usize].key, versions[id as usize].tag));
+            self.version_index.insert_unique(hash, id, rehash);
+            id
+        });
+        self.hold_version(id);
+        id
+    }
+
+    pub fn hold_version(&mut self, version: u32) {
+        self.versions.get_mut(version as usize).into_iter().for_each(|version| version.uses += 1);
+    }
+
+    pub fn release_version(&mut self, id: u32) {
+        let Some(version) = self.versions.get_mut(id as usize) else { return };
+        version.uses -= 1;
+        if version.uses == 0 {
+            let hash = self.hasher.hash_one((version.key, version.tag));
+            _ = self.version_index.find_entry(hash, |&other| other == id).map(|entry| entry.remove());
+            self.versions.remove(id as usize);
+        }
+    }
+
+    pub fn hold_key(&mut self, key: u32) {
+        self.key_mut(key).uses += 1;
+    }
+
+    pub fn release_key(&mut self, id: u32) {
+        let key = self.key_mut(id);
+        key.uses -= 1;
+        if key.uses == 0 && key.floor == Base::INITIAL && key.rivals.is_empty() {
+            self.remove_key(id);
+        }
+    }
+
+    fn remove_key(&mut self, id: u32) {
+        let key = self.keys.remove(id as usize);
+        _ = self.key_index.find_entry(key.hash, |&other| other == id).map(|entry| entry.remove());
+        self.key_bytes -= key.bytes();
+        self.release_version(key.floor.version);
+    }
+
+    /// Forgets the keys unused for longest until they fit well within the budget. Returns how many
+    /// of them had been written.
+    pub fn evict(&mut self, budget: usize) -> u64 {
+        if self.key_bytes <= budget {
+            return 0;
+        }
+        let unused = self.keys.iter().filter(|(_, key)| key.uses == 0);
+        let mut unused: Vec<(u64, u32)> = unused.map(|(id, key)| (key.last_used, id as u32)).collect();
+        unused.sort_unstable();
+        let mut written = 0;
+        for (_, id) in unused {
+            if self.key_bytes <= budget / 8 * 7 {
+                break;
+            }
+            let Key { floor, rivals, .. } = *self.key(id);
+            if floor.version != NONE || !rivals.is_empty() {
+                written += 1;
+                self.evicted_before =
+                    Some(floor.before.and(rivals.bound()).and(self.evicted_before.unwrap_or_default()));
+            }
+            self.remove_key(id);
+        }
+        written
+    }
+}

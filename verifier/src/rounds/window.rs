@@ -1,0 +1,253 @@
+//! Turns the active transactions into one history, whose initial versions are the settled state.
+
+use cobra_shared::history::{History, Interval, KeyId, OpKind, Outcome, VersionId};
+use foldhash::HashMap;
+
+use super::retained::{Held, Retained};
+use super::scans::ScanIndex;
+use super::store::Home;
+use super::trust::Source;
+use super::{Monitor, Versions};
+use crate::NONE;
+
+/// What a read refers to.
+#[derive(Clone, Copy, PartialEq)]
+enum Reference {
+    Base,
+    /// A version whose writer is in the window; or, at the end of a file, one that has none.
+    Window,
+    /// A version whose writer was not recorded. A stand-in writes it.
+    Outside,
+    /// A version whose writer may yet arrive.
+    Awaited,
+    /// A version that settled transactions overwrote in the order found.
+    Settled,
+    /// A version that forgotten transactions overwrote in the order found.
+    Forgotten,
+}
+
+/// Numbers a window's keys or versions densely.
+#[derive(Default)]
+pub(super) struct Renumbering {
+    local: Vec<u32>,
+    /// The store's id for each local number.
+    pub stored: Vec<u32>,
+}
+
+impl Renumbering {
+    fn reset(&mut self, capacity: usize) {
+        self.stored.drain(..).for_each(|id| self.local[id as usize] = NONE);
+        self.local.resize(capacity.max(self.local.len()), NONE);
+    }
+
+    #[inline]
+    fn number(&mut self, id: u32) -> u32 {
+        let local = &mut self.local[id as usize];
+        if *local == NONE {
+            *local = self.stored.len() as u32;
+            self.stored.push(id);
+        }
+        *local
+    }
+}
+
+#[derive(Clone, Copy)]
+struct KeyState {
+    /// The last transaction to touch it.
+    txn: u32,
+    /// Whether an unrecorded write may have changed whether it exists.
+    unreliable: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Window {
+    /// The active transactions in order of arrival, then the stand-ins.
+    pub history: History,
+    pub keys: Renumbering,
+    pub versions: Renumbering,
+    /// Reads, by transaction and operation, that contradict the settled order and were left out.
+    pub against_settled: Vec<(usize, usize)>,
+    /// Likewise for the forgotten order.
+    pub against_forgotten: Vec<(usize, usize)>,
+}
+
+impl Monitor {
+    #[inline]
+    fn reference(&self, op: &Held) -> Reference {
+        if op.version != NONE && self.store.version(op.version).home == Home::Active {
+            return Reference::Window;
+        }
+        let key = self.store.key(op.key);
+        if op.version == key.settled.version {
+            return Reference::Base;
+        }
+        if op.version == key.floor.version {
+            return Reference::Settled;
+        }
+        if op.version == NONE {
+            return Reference::Forgotten;
+        }
+        let version = self.store.version(op.version);
+        let has_past = key.floor.version != NONE || !key.rivals.is_empty();
+        match (version.home, self.settings.versions) {
+            (Home::Settled, _) => Reference::Settled,
+            (Home::Forgotten, _) => Reference::Forgotten,
+            _ if key.rivals.lists(version.tag) => Reference::Forgotten,
+            (_, Versions::Opaque) if !self.ended => Reference::Awaited,
+            (_, Versions::Opaque) if has_past => Reference::Forgotten,
+            (_, Versions::Opaque) => Reference::Window,
+            (_, Versions::Tags) => match self.trust.source(version.tag) {
+                Source::Awaited if !self.ended => Reference::Awaited,
+                Source::Delivered(minted)
+                    if key.floor.version != NONE
+                        && self.sees_every_write()
+                        && (self.trust.doubt(key.table_id()).existence.saturating_add(1)
+                            ..self.forgotten_until)
+                            .contains(&minted) =>
+                {
+                    Reference::Forgotten
+                }
+                _ => Reference::Outside,
+            },
+        }
+    }
+
+    pub(super) fn sees_every_write(&self) -> bool {
+        !self.settings.direct_writers && self.trust.has_one_clock()
+    }
+
+    /// Whether every insert or delete that the transaction could have seen has arrived.
+    fn is_ripe(&self, txn: &Retained) -> bool {
+        self.ended
+            || match self.settings.versions {
+                Versions::Tags => txn.record.finished < self.trust.complete_before(),
+                Versions::Opaque => txn.before < self.agreed,
+            }
+    }
+
+    /// Numbers every key, and finds those whose existence is in doubt.
+    fn survey(&self, window: &mut Window) -> Vec<KeyState> {
+        let mut states = Vec::new();
+        for txn in &self.active {
+            for op in &txn.ops {
+                let local = window.keys.number(op.key) as usize;
+                states.resize(window.keys.stored.len(), KeyState { txn: NONE, unreliable: false });
+                let doubt = self.trust.doubt(self.store.key(op.key).table_id()).existence;
+                let outside = || {
+                    !op.kind.writes()
+                        && !op.kind.is_existence()
+                        && !matches!(self.reference(op), Reference::Base | Reference::Window)
+                };
+                states[local].unreliable |=
+                    (doubt > 0 && txn.record.started <= doubt) || (op.muted && op.kind.writes()) || outside();
+            }
+        }
+        states
+    }
+
+    pub(super) fn build_window(&mut self, window: &mut Window) {
+        let (key_capacity, version_capacity) = self.store.capacity();
+        window.keys.reset(key_capacity);
+        window.versions.reset(version_capacity);
+        window.against_settled.clear();
+        window.against_forgotten.clear();
+        let probes = self
+            .active
+            .iter()
+            .any(|txn| !txn.record.scans.is_empty() || txn.live_ops().any(|op| op.kind.is_existence()));
+        let mut states = if probes { self.survey(window) } else { Vec::new() };
+        let mut scans = ScanIndex::new(&self.store, &self.active, &window.keys.stored);
+        let mut active = std::mem::take(&mut self.active);
+        let mut history = History::with_capacity(active.len(), active.iter().map(|txn| txn.ops.len()).sum());
+        let (mut sessions, mut stand_ins, mut unchecked) = (HashMap::default(), Vec::new(), self.unchecked);
+        for (index, txn) in active.iter_mut().enumerate() {
+            let judged = txn.record.outcome != Outcome::Aborted;
+            let ripe = !probes || self.is_ripe(txn);
+            let mut ops = std::mem::take(&mut txn.ops);
+            txn.waiting = false;
+            for (at, op) in ops.iter_mut().enumerate() {
+                let key = KeyId(window.keys.number(op.key));
+                states.resize(window.keys.stored.len(), KeyState { txn: NONE, unreliable: false });
+                let state = &mut states[key.0 as usize];
+                let repeated = std::mem::replace(&mut state.txn, index as u32) == index as u32;
+                let mut count_once =
+                    |counter: &mut u64| *counter += u64::from(!std::mem::replace(&mut op.counted, true));
+                if op.muted {
+                } else if op.kind.writes() {
+                    history.push(op.kind, key, VersionId(window.versions.number(op.version)));
+                } else if op.kind.is_existence() {
+                    match (state.unreliable || !self.sees_every_write(), ripe) {
+                        (true, _) => count_once(&mut unchecked.existence_skipped),
+                        (_, true) => history.push(op.kind, key, VersionId::INITIAL),
+                        (_, false) => txn.waiting = true,
+                    }
+                } else {
+                    match self.reference(op) {
+                        Reference::Base => history.push(op.kind, key, VersionId::INITIAL),
+                        Reference::Window => {
+                            history.push(op.kind, key, VersionId(window.versions.number(op.version)))
+                        }
+                        Reference::Awaited => txn.waiting = true,
+                        Reference::Settled => window.against_settled.push((index, at)),
+                        Reference::Forgotten => window.against_forgotten.push((index, at)),
+                        Reference::Outside => {
+                            let first_time = !std::mem::replace(&mut op.counted, true);
+                            unchecked.outside_reads += u64::from(first_time && !txn.record.fence);
+                            // The unseen writer may be a trigger or function inside this very transaction.
+                            op.muted = repeated;
+                            if !repeated {
+                                let (known, version) =
+                                    (window.versions.stored.len() as u32, window.versions.number(op.version));
+                                stand_ins.extend((version == known).then_some((key, VersionId(version))));
+                                history.push(op.kind, key, VersionId(version));
+                            }
+                        }
+                    }
+                }
+            }
+            txn.ops = ops;
+            if judged && !txn.record.scans.is_empty() {
+                txn.waiting |= !ripe;
+                let doubted = |table: u64| txn.record.started <= self.trust.doubt(table).existence;
+                let usable =
+                    self.sees_every_write() && !txn.record.tables.iter().any(|table| doubted(table.id));
+                let keys = if usable { scans.keys_in(&txn.record) } else { None };
+                if keys.is_none() {
+                    unchecked.existence_skipped += std::mem::take(&mut txn.record.scans).len() as u64;
+                }
+                for key in keys.into_iter().flatten().filter(|_| ripe) {
+                    let state = &mut states[key as usize];
+                    if std::mem::replace(&mut state.txn, index as u32) != index as u32 && !state.unreliable {
+                        history.push(OpKind::Absent, KeyId(key), VersionId::INITIAL);
+                    }
+                }
+            }
+            let next = sessions.len() as u32;
+            let interval = Interval { start: txn.record.started, end: txn.record.finished };
+            let session = *sessions.entry(txn.record.session).or_insert(next);
+            history.end_txn(session, txn.record.outcome, (interval.end > 0).then_some(interval));
+        }
+        for (session, (key, version)) in (sessions.len() as u32..).zip(stand_ins) {
+            history.push(OpKind::Write, key, version);
+            history.end_txn(session, Outcome::Committed, None);
+        }
+        for (local, &key) in (0..).zip(&window.keys.stored).filter(|_| probes) {
+            let key = self.store.key(key);
+            let doubt = self.trust.doubt(key.table_id()).existence;
+            let exists = key.settled.exists.filter(|_| doubt == 0 || key.settled.seen_at > doubt);
+            history.initially_exists.extend(exists.map(|exists| (KeyId(local), exists)));
+        }
+        (self.active, self.unchecked, window.history) = (active, unchecked, history);
+    }
+
+    /// The reads of a transaction that still wait for their writer.
+    pub(super) fn awaited(&self, txn: &Retained) -> Vec<usize> {
+        let waits = |op: &Held| {
+            !op.muted
+                && !op.kind.writes()
+                && !op.kind.is_existence()
+                && self.reference(op) == Reference::Awaited
+        };
+        (0..txn.ops.len()).filter(|&at| waits(&txn.ops[at])).collect()
+    }
+}

@@ -1,0 +1,179 @@
+//! The verifier against exhaustive search.
+
+use std::collections::BTreeMap;
+
+use cobra_shared::Level;
+use cobra_shared::history::{History, OpKind, Outcome, VersionId};
+use cobra_shared::report::Verdict;
+use cobra_verifier::{Encoding, Options, Pruner, Report, check, replay};
+use fastrand::Rng;
+
+use crate::oracle::satisfies;
+use crate::random::{self, Flavour, show};
+
+fn options(level: Level) -> Options {
+    let mut options = Options::default();
+    options.level = level;
+    options
+}
+
+/// The history less one transaction, and less whatever refers to its writes.
+fn without(history: &History, gone: u32) -> History {
+    let writes: Vec<_> = history.ops(gone).iter().filter(|op| op.kind.writes()).collect();
+    let mut rest = History::default();
+    for txn in history.txns().filter(|&txn| txn != gone) {
+        let mut list = Vec::new();
+        for op in history.ops(txn) {
+            let orphaned =
+                writes.iter().any(|w| w.version == op.version || (op.kind.is_existence() && w.key == op.key));
+            if matches!(op.kind, OpKind::Element | OpKind::List) {
+                list.extend((!orphaned && op.version != VersionId::INITIAL).then_some(op.version));
+                if op.kind == OpKind::List {
+                    let last = list.pop().unwrap_or(VersionId::INITIAL);
+                    list.drain(..).for_each(|element| rest.push(OpKind::Element, op.key, element));
+                    rest.push(OpKind::List, op.key, last);
+                }
+            } else if !orphaned {
+                rest.push(op.kind, op.key, op.version);
+            }
+        }
+        rest.end_txn(history.session(txn), history.outcome(txn), history.interval(txn));
+    }
+    rest
+}
+
+/// Existence is not judged on keys that a transaction of unknown outcome may have written.
+fn is_judged_in_full(history: &History) -> bool {
+    !history.all_ops().iter().any(|op| op.kind.is_existence())
+        || history.txns().all(|txn| history.outcome(txn) != Outcome::Unknown)
+}
+
+fn compare(history: &History, options: &Options) -> Report {
+    let (level, context) = (options.level, || format!("at {}:\n{}", options.level, show(history)));
+    let report = check(history, options).unwrap_or_else(|error| panic!("{error} {}", context()));
+    let agrees = |verdict, level| match verdict {
+        Verdict::Ok => !is_judged_in_full(history) || satisfies(history, level),
+        Verdict::Violation => !satisfies(history, level),
+        Verdict::Undecided => false,
+    };
+    assert!(agrees(report.verdict, level), "wrongly {} {}", report.verdict, context());
+    assert!(
+        report.weaker.iter().all(|&(level, verdict)| agrees(verdict, level)),
+        "{:?} {}",
+        report.weaker,
+        context()
+    );
+    assert_eq!(
+        report.verdict == Verdict::Ok,
+        replay(history, level, &report.order) && report.certificates.is_empty()
+    );
+    for certificate in &report.certificates {
+        let (small, violation) = (&certificate.history, &certificate.violation);
+        let context = || format!("{}\ncertificate:\n{}", context(), show(small));
+        assert!(!satisfies(small, level), "the certificate is accepted {}", context());
+        let probes = small.all_ops().iter().any(|op| op.kind.is_existence());
+        assert!(
+            violation.minimal && (probes || !violation.explanation.contains("too many")),
+            "{}",
+            context()
+        );
+        for txn in small.txns() {
+            let rest = without(small, txn);
+            assert!(!is_judged_in_full(&rest) || satisfies(&rest, level), "{txn} can go {}", context());
+        }
+        if violation.anomaly.starts_with('G') && !["G1a", "G1b"].contains(&violation.anomaly.as_str()) {
+            let edges = &violation.edges;
+            assert!(
+                !edges.is_empty()
+                    && edges.iter().zip(edges.iter().cycle().skip(1)).all(|(a, b)| a.to == b.from),
+                "{}",
+                context()
+            );
+        }
+    }
+    report
+}
+
+fn agrees_on(flavour: Flavour, seed: u64, expected_anomalies: &[&str]) {
+    let (mut rng, mut seen) = (Rng::with_seed(seed), BTreeMap::<String, u32>::new());
+    for case in 0..cases(6000) {
+        let history = random::history(&mut rng, flavour, if case % 4 == 0 { 7 } else { 5 });
+        for &level in Level::ALL {
+            if (level == Level::StrictSerializable && !history.has_times())
+                || (level == Level::SnapshotIsolation && case % 4 == 0)
+            {
+                continue;
+            }
+            let mut options = options(level);
+            options.try_weaker_levels = case % 4 != 0;
+            let report = compare(&history, &options);
+            let name = report.certificates.first().map_or("ok", |certificate| &certificate.violation.anomaly);
+            *seen.entry(name.into()).or_default() += 1;
+        }
+    }
+    assert!(seen["ok"] > 3000, "{seen:?}");
+    assert!(expected_anomalies.iter().all(|name| seen.contains_key(*name)), "{seen:?}");
+}
+
+/// `COBRA_TEST_SCALE` multiplies the number of cases, for a longer hunt.
+pub fn cases(usual: u64) -> u64 {
+    usual * std::env::var("COBRA_TEST_SCALE").map_or(1, |scale| scale.parse().unwrap())
+}
+
+#[test]
+fn registers() {
+    agrees_on(
+        Flavour::Registers,
+        1,
+        &["G1a", "G1b", "G1c", "G-single", "G2-item", "lost-update", "internal"],
+    );
+}
+
+#[test]
+fn lists() {
+    agrees_on(
+        Flavour::Lists,
+        2,
+        &["G0", "G1a", "G-single", "G2-item", "incompatible-order", "duplicate-elements"],
+    );
+}
+
+#[test]
+fn inserts_and_deletes() {
+    agrees_on(Flavour::Rows, 3, &["G-single", "G2-item", "internal"]);
+}
+
+#[test]
+fn histories_that_only_the_solver_decides() {
+    let (mut rng, mut accepted, mut rejected) = (Rng::with_seed(4), 0, 0);
+    for _ in 0..cases(300) {
+        let mut options = options(Level::default());
+        options.try_weaker_levels = false;
+        let report = compare(&random::tangle(&mut rng), &options);
+        accepted += u32::from(report.verdict == Verdict::Ok && report.stats.variables > 0);
+        rejected +=
+            u32::from(report.certificates.first().is_some_and(|c| c.violation.anomaly == "no-serial-order"));
+    }
+    assert!(accepted > 20 && rejected > 20, "{accepted} accepted and {rejected} rejected by the solver");
+}
+
+#[test]
+fn every_encoding_and_pruner_gives_the_same_verdict() {
+    let mut rng = Rng::with_seed(5);
+    for case in 0..cases(1500) {
+        let history = random::history(
+            &mut rng,
+            [Flavour::Registers, Flavour::Lists, Flavour::Rows][case as usize % 3],
+            6,
+        );
+        let mut options = options(Level::ALL[1 + rng.usize(..3)]);
+        let expected = check(&history, &options).unwrap().verdict;
+        options.pruner = Pruner::Scalar;
+        for encoding in [Encoding::Full, Encoding::NoPruning, Encoding::NoCoalescing, Encoding::NoCombining] {
+            options.encoding = encoding;
+            let verdict =
+                check(&history, &options).map(|report| report.verdict).map_err(|error| error.to_string());
+            assert_eq!(verdict, Ok(expected), "{encoding:?} at {}:\n{}", options.level, show(&history));
+        }
+    }
+}

@@ -1,0 +1,5 @@
+mod anomalies;
+mod exhaustive;
+mod oracle;
+mod random;
+mod rounds;
