@@ -1,0 +1,370 @@
+//! `cobra check`: verifies a recorded history.
+
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::ValueEnum;
+use cobra_shared::Level;
+use cobra_shared::event::Event;
+use cobra_shared::format::{self, Format};
+use cobra_shared::report::{Unchecked, Verdict};
+use cobra_verifier::rounds::{Failure, Monitor, Round, Settings, Versions};
+use cobra_verifier::{Certificate, Encoding, Options, Pruner, Stage, Step};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::render::{self, printable};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A history file, - for standard input, a folder of Cobra logs, or a data directory
+    path: PathBuf,
+    /// cobra, jsonl, jepsen-edn, jepsen-json or plume [default: detected from the content]
+    #[arg(long, value_name = "F")]
+    format: Option<Format>,
+    /// strong-session-serializable (the default), serializable, strict-serializable or snapshot-isolation
+    #[arg(long, value_name = "L")]
+    level: Option<Level>,
+    /// Use the continuous verifier, N transactions a round, in bounded memory
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: Option<u32>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Write each violation's report and certificate here, or the serial order if there is none
+    #[arg(long, value_name = "DIR")]
+    report: Option<PathBuf>,
+    /// Answer "undecided" after this long: seconds, or a duration such as 500ms or 2m
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    /// Report at most this many independent violations
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
+    max_violations: u32,
+    /// Where to compute reachability
+    #[arg(long, value_enum, default_value = "auto")]
+    pruner: PrunerName,
+    /// Use at most this many threads [default: one per core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    threads: Option<u32>,
+    /// Also print where the time went
+    #[arg(long)]
+    stats: bool,
+    #[arg(long, value_enum, hide = true)]
+    without: Option<Technique>,
+}
+
+#[derive(Clone, Copy, Debug, Default, ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PrunerName {
+    #[default]
+    Auto,
+    Cpu,
+    Gpu,
+    #[value(hide = true)]
+    #[serde(skip)]
+    Scalar,
+}
+
+impl From<PrunerName> for Pruner {
+    fn from(name: PrunerName) -> Pruner {
+        match name {
+            PrunerName::Auto => Pruner::Auto,
+            PrunerName::Cpu => Pruner::Cpu,
+            PrunerName::Gpu => Pruner::Gpu,
+            PrunerName::Scalar => Pruner::Scalar,
+        }
+    }
+}
+
+/// For the benchmark's ablation.
+#[derive(Clone, Copy, ValueEnum)]
+enum Technique {
+    Pruning,
+    Coalescing,
+    Combining,
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    match text.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).map_err(|error| error.to_string()),
+        Err(_) => humantime::parse_duration(text).map_err(|error| error.to_string()),
+    }
+}
+
+#[derive(Default, Serialize)]
+struct Counts {
+    verified: u64,
+    retained_peak: u64,
+}
+
+/// The result. Its fields are those of `--json`.
+#[derive(Default, Serialize)]
+struct Outcome {
+    verdict: Verdict,
+    level: Level,
+    transactions: Counts,
+    #[serde(rename = "violations", serialize_with = "only_violations")]
+    certificates: Vec<Certificate>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    may_have_more: bool,
+    /// The weaker levels that a rejected history does satisfy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    satisfies: Option<Vec<Level>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    undecided_at: Vec<Level>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unchecked: Option<Unchecked>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stats: Option<Value>,
+    #[serde(skip)]
+    order: Option<String>,
+}
+
+fn only_violations<S: serde::Serializer>(
+    certificates: &[Certificate],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(certificates.iter().map(|certificate| &certificate.violation))
+}
+
+pub fn run(arguments: Arguments) -> Result<ExitCode> {
+    let progress = progress_bar();
+    let outcome = match arguments.rounds {
+        Some(size) => check_in_rounds(&arguments, size, &progress),
+        None => check_whole(&arguments, &progress),
+    };
+    progress.finish_and_clear();
+    let outcome = outcome?;
+    let text = if arguments.json { serde_json::to_string(&outcome)? + "\n" } else { outcome.text() };
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => return Err(error.into()),
+        _ => {}
+    }
+    if let Some(folder) = &arguments.report {
+        outcome
+            .write_reports(folder)
+            .with_context(|| format!("cannot write reports to {}", folder.display()))?;
+    }
+    Ok(ExitCode::from(match outcome.verdict {
+        Verdict::Ok => 0,
+        Verdict::Violation => 1,
+        Verdict::Undecided => 3,
+    }))
+}
+
+/// Appears only on a terminal, and only once the check has taken a while.
+fn progress_bar() -> ProgressBar {
+    let bar = ProgressBar::hidden().with_message("reading");
+    if std::io::stderr().is_terminal() {
+        let bar = bar.clone();
+        std::thread::spawn(move || {
+            std::thread::sleep(Duration::from_millis(500));
+            bar.set_style(
+                ProgressStyle::with_template("{spinner} {msg} ({elapsed})")
+                    .unwrap_or(ProgressStyle::default_spinner()),
+            );
+            if !bar.is_finished() {
+                bar.set_draw_target(indicatif::ProgressDrawTarget::stderr());
+                bar.enable_steady_tick(Duration::from_millis(100));
+            }
+        });
+    }
+    bar
+}
+
+fn check_whole(arguments: &Arguments, progress: &ProgressBar) -> Result<Outcome> {
+    let started = Instant::now();
+    let loaded = format::read(&arguments.path, arguments.format)?;
+    let (history, reading, progress) = (&loaded.history, started.elapsed(), progress.clone());
+    let mut options = Options::default();
+    options.level = arguments.level.or(loaded.level).unwrap_or_default();
+    options.timeout = arguments.timeout.map(|timeout| timeout.saturating_sub(reading));
+    options.max_violations = arguments.max_violations as usize;
+    options.pruner = arguments.pruner.into();
+    options.threads = arguments
+        .threads
+        .map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), |n| n as usize);
+    options.encoding = match arguments.without {
+        None => Encoding::Full,
+        Some(Technique::Pruning) => Encoding::NoPruning,
+        Some(Technique::Coalescing) => Encoding::NoCoalescing,
+        Some(Technique::Combining) => Encoding::NoCombining,
+    };
+    options.progress =
+        Some(Arc::new(move |stage: Stage| progress.set_message(format!("{stage:?}").to_lowercase())));
+    let report =
+        cobra_verifier::check(history, &options).with_context(|| arguments.path.display().to_string())?;
+    let weaker = |wanted: Verdict| {
+        report.weaker.iter().filter(|weaker| weaker.1 == wanted).map(|weaker| weaker.0).collect()
+    };
+    let line = |step: &Step| match *step {
+        Step::Run(txn) => format!("{}\n", printable(&history.txn_labels.get(txn))),
+        Step::Begin(txn) => format!("begin {}\n", printable(&history.txn_labels.get(txn))),
+        Step::Commit(txn) => format!("commit {}\n", printable(&history.txn_labels.get(txn))),
+    };
+    let (stats, ms) = (&report.stats, |time: Duration| time.as_secs_f64() * 1e3);
+    let committed = report.committed as u64;
+    let outcome = Outcome {
+        verdict: report.verdict,
+        level: options.level,
+        transactions: Counts { verified: if report.verdict == Verdict::Undecided { 0 } else { committed }, retained_peak: committed },
+        may_have_more: report.may_have_more,
+        satisfies: (report.verdict == Verdict::Violation).then(|| weaker(Verdict::Ok)),
+        undecided_at: weaker(Verdict::Undecided),
+        unchecked: None,
+        stats: arguments.stats.then(|| json!({
+            "reading_ms": ms(reading), "constructing_ms": ms(stats.constructing), "pruning_ms": ms(stats.pruning),
+            "solving_ms": ms(stats.solving), "certifying_ms": ms(stats.certifying), "constraints": stats.constraints,
+            "after_pruning": stats.after_pruning, "chosen": stats.chosen, "variables": stats.variables, "gpu": stats.used_gpu,
+        })),
+        order: (arguments.report.is_some() && report.verdict == Verdict::Ok).then(|| report.order.iter().map(line).collect()),
+        certificates: report.certificates,
+    };
+    // The process is about to end, and freeing a large history takes measurable time.
+    std::mem::forget(loaded);
+    Ok(outcome)
+}
+
+fn check_in_rounds(arguments: &Arguments, size: u32, progress: &ProgressBar) -> Result<Outcome> {
+    let events = format::stream(&arguments.path, arguments.format)?;
+    let mut settings = Settings::default();
+    settings.versions = Versions::Opaque;
+    let mut outcome = Outcome::default();
+    let fed = follow(arguments, settings, size, events.map(|event| Ok(event?)), &mut outcome, progress)?;
+    ensure!(fed > 0, "{}: holds no transactions", arguments.path.display());
+    Ok(outcome)
+}
+
+/// Runs the continuous verifier over some events. Returns how many transactions there were.
+fn follow(
+    arguments: &Arguments,
+    mut settings: Settings,
+    size: u32,
+    events: impl Iterator<Item = Result<Event>>,
+    outcome: &mut Outcome,
+    progress: &ProgressBar,
+) -> Result<u64> {
+    ensure!(
+        arguments.level.is_none_or(|level| level == Level::default()),
+        "rounds check only {}",
+        Level::default()
+    );
+    let deadline = arguments.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+    (settings.timeout, settings.pruner) = (arguments.timeout, arguments.pruner.into());
+    if settings.pruner == Pruner::Gpu {
+        cobra_verifier::gpu_device().map_err(cobra_verifier::Error::Gpu)?;
+    }
+    let counts_fences = settings.versions == Versions::Opaque;
+    let (mut monitor, mut fed) = (Monitor::new(settings), 0u64);
+    let absorb = |outcome: &mut Outcome, round: Round| -> Result<()> {
+        match round.failure {
+            Some(Failure::Error(error)) => bail!("{}: {error}", arguments.path.display()),
+            Some(_) => outcome.verdict = outcome.verdict.max(Verdict::Undecided),
+            None => {}
+        }
+        outcome.transactions.verified +=
+            round.verified.len() as u64 + if counts_fences { round.fences } else { 0 };
+        *outcome.unchecked.get_or_insert_default() += round.unchecked;
+        round
+            .findings
+            .into_iter()
+            .for_each(|(certificate, _)| outcome.add(certificate, arguments.max_violations));
+        Ok(())
+    };
+    for event in events {
+        let event = event?;
+        let is_txn = matches!(event, Event::Finished(_));
+        monitor.feed(event, 0);
+        fed += u64::from(is_txn);
+        outcome.transactions.retained_peak =
+            outcome.transactions.retained_peak.max(monitor.retained() as u64);
+        if is_txn && fed % u64::from(size) == 0 {
+            absorb(outcome, monitor.round())?;
+            progress.set_message(format!("{fed} transactions"));
+            if deadline.is_some_and(|deadline| Instant::now() > deadline) {
+                outcome.verdict = outcome.verdict.max(Verdict::Undecided);
+                return Ok(fed);
+            }
+        }
+    }
+    absorb(outcome, monitor.finish())?;
+    Ok(fed)
+}
+
+impl Outcome {
+    fn add(&mut self, mut certificate: Certificate, limit: u32) {
+        self.verdict = Verdict::Violation;
+        if self.certificates.len() < limit as usize {
+            certificate.violation.id = (self.certificates.len() + 1).to_string();
+            self.certificates.push(certificate);
+        } else {
+            self.may_have_more = true;
+        }
+    }
+
+    fn text(&self) -> String {
+        let (level, count) = (self.level, self.transactions.verified);
+        let names = |levels: &[Level]| levels.iter().map(|level| level.name()).collect::<Vec<_>>().join(", ");
+        let mut lines: Vec<String> =
+            self.certificates.iter().map(|certificate| render::text(&certificate.violation)).collect();
+        lines.push(match self.verdict {
+            Verdict::Ok => format!("ok: the history of {count} transactions satisfies {level}."),
+            Verdict::Undecided => {
+                format!("undecided: time ran out before the history was shown to satisfy or break {level}.")
+            }
+            Verdict::Violation => {
+                format!("violation: the history of {count} transactions does not satisfy {level}.")
+            }
+        });
+        match self.satisfies.as_deref() {
+            Some([]) if level.weaker().is_empty() || !self.undecided_at.is_empty() => {}
+            Some([]) => {
+                lines.push(format!("It satisfies no weaker level either ({}).", names(level.weaker())))
+            }
+            Some(levels) => lines.push(format!("It does satisfy {}.", names(levels))),
+            None => {}
+        }
+        if !self.undecided_at.is_empty() {
+            lines.push(format!("Time ran out on whether it satisfies {}.", names(&self.undecided_at)));
+        }
+        if self.may_have_more {
+            lines.push("There may be more violations than these; see --max-violations.".into());
+        }
+        let unchecked = self.unchecked.unwrap_or_default().counts().into_iter().filter(|count| count.1 > 0);
+        lines.extend(
+            unchecked.map(|(name, count)| format!("Not checked: {count} {}.", name.replace('_', " "))),
+        );
+        lines.extend(self.stats.iter().map(Value::to_string));
+        lines.join("\n") + "\n"
+    }
+
+    fn write_reports(&self, folder: &Path) -> Result<()> {
+        std::fs::create_dir_all(folder)?;
+        // An earlier run's files would pass for this one's.
+        for entry in std::fs::read_dir(folder)? {
+            let (path, ours) = (
+                entry?.path(),
+                regex::Regex::new(r"^(order\.txt|violation-[0-9a-f]+\.(jsonl?|txt|svg|html))$")?,
+            );
+            if path.file_name().is_some_and(|name| ours.is_match(&name.to_string_lossy())) {
+                std::fs::remove_file(path)?;
+            }
+        }
+        std::fs::write(folder.join("result.json"), serde_json::to_string_pretty(self)? + "\n")?;
+        self.order.iter().try_for_each(|order| std::fs::write(folder.join("order.txt"), order))?;
+        for Certificate { violation, history, .. } in &self.certificates {
+            let path = |extension: &str| folder.join(format!("violation-{}.{extension}", violation.id));
+            std::fs::write(path("json"), serde_json::to_string_pretty(violation)? + "\n")?;
+            std::fs::write(path("txt"), render::text(violation))?;
+            let mut certificate = Vec::new();
+            format::jsonl::write(history, Some(self.level), &mut certificate)?;
+            std::fs::write(path("jsonl"), certificate)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,5 @@
+//! A violation, for people.
+
+mod text;
+
+pub use text::{printable, text};
