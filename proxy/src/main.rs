@@ -1,7 +1,17 @@
 //! The `cobra` command.
 
+mod admin;
 mod cli;
+mod client;
+mod collector;
+mod config;
+mod journal;
+mod pool;
+mod postgres;
 mod render;
+mod serve;
+mod storage;
+mod tls;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -18,7 +18,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::config::{PrunerName, parse_duration};
+use crate::journal::{Batch, Reader};
+use crate::pool::{Follower, kind_of};
 use crate::render::{self, printable};
+use crate::storage;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -58,42 +62,12 @@ pub struct Arguments {
     without: Option<Technique>,
 }
 
-#[derive(Clone, Copy, Debug, Default, ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum PrunerName {
-    #[default]
-    Auto,
-    Cpu,
-    Gpu,
-    #[value(hide = true)]
-    #[serde(skip)]
-    Scalar,
-}
-
-impl From<PrunerName> for Pruner {
-    fn from(name: PrunerName) -> Pruner {
-        match name {
-            PrunerName::Auto => Pruner::Auto,
-            PrunerName::Cpu => Pruner::Cpu,
-            PrunerName::Gpu => Pruner::Gpu,
-            PrunerName::Scalar => Pruner::Scalar,
-        }
-    }
-}
-
 /// For the benchmark's ablation.
 #[derive(Clone, Copy, ValueEnum)]
 enum Technique {
     Pruning,
     Coalescing,
     Combining,
-}
-
-pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    match text.parse::<f64>() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).map_err(|error| error.to_string()),
-        Err(_) => humantime::parse_duration(text).map_err(|error| error.to_string()),
-    }
 }
 
 #[derive(Default, Serialize)]
@@ -135,6 +109,7 @@ fn only_violations<S: serde::Serializer>(
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let progress = progress_bar();
     let outcome = match arguments.rounds {
+        _ if storage::is_data_dir(&arguments.path) => check_data_dir(&arguments, &progress),
         Some(size) => check_in_rounds(&arguments, size, &progress),
         None => check_whole(&arguments, &progress),
     };
@@ -230,81 +205,122 @@ fn check_whole(arguments: &Arguments, progress: &ProgressBar) -> Result<Outcome>
     Ok(outcome)
 }
 
-fn check_in_rounds(arguments: &Arguments, size: u32, progress: &ProgressBar) -> Result<Outcome> {
-    let events = format::stream(&arguments.path, arguments.format)?;
-    let mut settings = Settings::default();
-    settings.versions = Versions::Opaque;
-    let mut outcome = Outcome::default();
-    let fed = follow(arguments, settings, size, events.map(|event| Ok(event?)), &mut outcome, progress)?;
-    ensure!(fed > 0, "{}: holds no transactions", arguments.path.display());
-    Ok(outcome)
-}
-
-/// Runs the continuous verifier over some events. Returns how many transactions there were.
-fn follow(
-    arguments: &Arguments,
-    mut settings: Settings,
-    size: u32,
-    events: impl Iterator<Item = Result<Event>>,
-    outcome: &mut Outcome,
-    progress: &ProgressBar,
-) -> Result<u64> {
+/// The settings of the continuous verifier, and when to give up.
+fn continuous(arguments: &Arguments, versions: Versions) -> Result<(Settings, impl Fn() -> bool)> {
     ensure!(
         arguments.level.is_none_or(|level| level == Level::default()),
         "rounds check only {}",
         Level::default()
     );
-    let deadline = arguments.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-    (settings.timeout, settings.pruner) = (arguments.timeout, arguments.pruner.into());
+    let mut settings = Settings::default();
+    (settings.versions, settings.timeout, settings.pruner) =
+        (versions, arguments.timeout, arguments.pruner.into());
     if settings.pruner == Pruner::Gpu {
         cobra_verifier::gpu_device().map_err(cobra_verifier::Error::Gpu)?;
     }
-    let counts_fences = settings.versions == Versions::Opaque;
-    let (mut monitor, mut fed) = (Monitor::new(settings), 0u64);
-    let absorb = |outcome: &mut Outcome, round: Round| -> Result<()> {
-        match round.failure {
-            Some(Failure::Error(error)) => bail!("{}: {error}", arguments.path.display()),
-            Some(_) => outcome.verdict = outcome.verdict.max(Verdict::Undecided),
-            None => {}
-        }
-        outcome.transactions.verified +=
-            round.verified.len() as u64 + if counts_fences { round.fences } else { 0 };
-        *outcome.unchecked.get_or_insert_default() += round.unchecked;
-        round
-            .findings
-            .into_iter()
-            .for_each(|(certificate, _)| outcome.add(certificate, arguments.max_violations));
-        Ok(())
-    };
-    for event in events {
+    let deadline = arguments.timeout.map(|timeout| Instant::now() + timeout);
+    Ok((settings, move || deadline.is_some_and(|deadline| Instant::now() > deadline)))
+}
+
+fn check_in_rounds(arguments: &Arguments, size: u32, progress: &ProgressBar) -> Result<Outcome> {
+    let (settings, out_of_time) = continuous(arguments, Versions::Opaque)?;
+    let (mut monitor, mut outcome, mut fed) = (Monitor::new(settings), Outcome::default(), 0u64);
+    for event in format::stream(&arguments.path, arguments.format)? {
         let event = event?;
         let is_txn = matches!(event, Event::Finished(_));
         monitor.feed(event, 0);
         fed += u64::from(is_txn);
-        outcome.transactions.retained_peak =
-            outcome.transactions.retained_peak.max(monitor.retained() as u64);
+        outcome.note_retained(&monitor);
         if is_txn && fed % u64::from(size) == 0 {
-            absorb(outcome, monitor.round())?;
+            outcome.absorb(monitor.round(), None, arguments)?;
             progress.set_message(format!("{fed} transactions"));
-            if deadline.is_some_and(|deadline| Instant::now() > deadline) {
-                outcome.verdict = outcome.verdict.max(Verdict::Undecided);
-                return Ok(fed);
+            if out_of_time() {
+                return Ok(Outcome { verdict: outcome.verdict.max(Verdict::Undecided), ..outcome });
             }
         }
     }
-    absorb(outcome, monitor.finish())?;
-    Ok(fed)
+    ensure!(fed > 0, "{}: holds no transactions", arguments.path.display());
+    outcome.absorb(monitor.finish(), None, arguments)?;
+    Ok(outcome)
+}
+
+/// Verifies every audit's journal again, from its oldest batch.
+fn check_data_dir(arguments: &Arguments, progress: &ProgressBar) -> Result<Outcome> {
+    let (settings, out_of_time) = continuous(arguments, Versions::Tags)?;
+    let (mut outcome, mut batches) = (Outcome::default(), 0);
+    for (audit, folder) in storage::audits_in(&arguments.path)? {
+        let (mut reader, mut follower, mut fed) =
+            (Reader::new(&folder.join("journal"), 0), Follower::new(settings.clone(), false), 0);
+        let place = || folder.display().to_string();
+        let mut stopped = true;
+        while let Some((sequence, bytes)) = reader.next().with_context(place)? {
+            let batch = Batch::decode(&bytes).with_context(|| format!("{}: batch {sequence}", place()))?;
+            stopped = matches!(batch.events.last(), Some(Event::Stopped { .. }));
+            batches += 1;
+            fed += follower.feed(sequence, batch).unwrap_or(0);
+            outcome.note_retained(&follower.monitor);
+            if fed >= arguments.rounds.unwrap_or(2500) as usize {
+                fed = 0;
+                follower
+                    .rounds()
+                    .into_iter()
+                    .try_for_each(|round| outcome.absorb(round, Some(&audit), arguments))?;
+                progress.set_message(format!("{} transactions", outcome.transactions.verified));
+                if out_of_time() {
+                    return Ok(Outcome { verdict: outcome.verdict.max(Verdict::Undecided), ..outcome });
+                }
+            }
+        }
+        follower.finish().into_iter().try_for_each(|round| outcome.absorb(round, Some(&audit), arguments))?;
+        if let Some((segment, offset)) = reader.damage() {
+            progress.suspend(|| {
+                eprintln!(
+                    "cobra: {}/journal/{segment}: offset {offset}: the rest is cut short or damaged",
+                    printable(&place())
+                )
+            });
+            outcome.unchecked.get_or_insert_default().gaps += 1;
+        } else if !stopped {
+            progress.suspend(|| {
+                eprintln!("cobra: {}: its proxy is running, or did not stop cleanly", printable(&place()))
+            });
+        }
+    }
+    ensure!(batches > 0, "{}: holds no journal", arguments.path.display());
+    Ok(outcome)
 }
 
 impl Outcome {
-    fn add(&mut self, mut certificate: Certificate, limit: u32) {
-        self.verdict = Verdict::Violation;
-        if self.certificates.len() < limit as usize {
-            certificate.violation.id = (self.certificates.len() + 1).to_string();
-            self.certificates.push(certificate);
-        } else {
-            self.may_have_more = true;
+    fn note_retained(&mut self, monitor: &Monitor) {
+        self.transactions.retained_peak = self.transactions.retained_peak.max(monitor.retained() as u64);
+    }
+
+    /// An audit's violations are grouped and named as its proxy did, and its fences are not counted.
+    fn absorb(&mut self, round: Round, audit: Option<&str>, arguments: &Arguments) -> Result<()> {
+        match round.failure {
+            Some(Failure::Error(error)) => bail!("{}: {error}", arguments.path.display()),
+            Some(_) => self.verdict = self.verdict.max(Verdict::Undecided),
+            None => {}
         }
+        self.transactions.verified +=
+            round.verified.len() as u64 + if audit.is_none() { round.fences } else { 0 };
+        *self.unchecked.get_or_insert_default() += round.unchecked;
+        for (mut certificate, _) in round.findings {
+            self.verdict = Verdict::Violation;
+            let id = audit.map_or_else(
+                || (self.certificates.len() + 1).to_string(),
+                |audit| kind_of(audit, &certificate.violation, true),
+            );
+            if let Some(known) = self.certificates.iter_mut().find(|known| known.violation.id == id) {
+                known.violation.count += 1;
+            } else if self.certificates.len() < arguments.max_violations as usize {
+                (certificate.violation.id, certificate.violation.audit) = (id, audit.map(str::to_owned));
+                self.certificates.push(certificate);
+            } else {
+                self.may_have_more = true;
+            }
+        }
+        Ok(())
     }
 
     fn text(&self) -> String {

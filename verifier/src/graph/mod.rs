@@ -11,6 +11,8 @@ pub(crate) mod list_order;
 mod lists;
 pub(crate) mod order;
 
+use std::borrow::Cow;
+
 use cobra_shared::Level;
 use cobra_shared::history::{History, Outcome, TxnId};
 
@@ -80,6 +82,8 @@ impl Nodes {
 #[derive(Clone, Copy)]
 pub(crate) struct Span {
     pub head: Node,
+    /// No two spans of a group may overlap.
+    pub group: u32,
     /// The first version of its chain.
     pub first: Slot,
     exits_start: u32,
@@ -92,8 +96,7 @@ pub(crate) struct Polygraph {
     pub node_count: u32,
     pub edges: Vec<Edge>,
     pub spans: Vec<Span>,
-    /// Where each group of mutually exclusive spans starts, and where the last one ends.
-    pub groups: Vec<SpanId>,
+    pub group_count: usize,
     exits: Vec<Node>,
     pub existence: Existence,
     pub has_sessions: bool,
@@ -108,7 +111,7 @@ impl Polygraph {
             node_count: nodes.count(),
             edges: Vec::with_capacity(2 * (facts.reads.len() + history.txns().len())),
             spans: Vec::with_capacity(facts.blind.len() << nodes.split),
-            groups: vec![0],
+            group_count: (facts.keys as usize) << nodes.split,
             exits: Vec::with_capacity(facts.blind.len() + facts.reads.len()),
             existence: Existence::new(history, facts, nodes),
             has_sessions: level != Level::Serializable,
@@ -144,12 +147,13 @@ impl Polygraph {
         self.exits(first).iter().filter(move |&&exit| exit != head).map(move |&exit| (exit, head))
     }
 
-    pub fn group(&self, group: usize) -> std::ops::Range<SpanId> {
-        self.groups[group]..self.groups[group + 1]
-    }
-
-    pub fn group_count(&self) -> usize {
-        self.groups.len() - 1
+    /// The spans, by the position of their heads.
+    pub fn spans_in_order(&self, position: &[u32]) -> Vec<SpanId> {
+        Lists::group(
+            position.len(),
+            self.spans.iter().zip(0..).map(|(span, id)| (position[span.head as usize], id)),
+        )
+        .items
     }
 
     fn helper(&mut self) -> Node {
@@ -201,69 +205,60 @@ impl Polygraph {
         }
     }
 
+    /// Spans are made in the order of the history, not key by key, to keep neighbours in the cache.
     fn add_spans(&mut self, history: &History, facts: &Facts) {
         let combine = self.encoding != Encoding::NoCombining;
-        let firsts = if combine {
-            Lists::group(facts.keys as usize, facts.blind.iter().copied())
-        } else {
-            let ops =
-                history.txns().filter(|&txn| facts.active[txn as usize]).flat_map(|txn| history.ops(txn));
-            let writes = ops.filter(|op| op.kind.writes() && facts.versions[op.version.0 as usize].last);
-            Lists::group(facts.keys as usize, writes.map(|op| (op.key.0, facts.slot(op.key, op.version))))
+        let ops = history.txns().filter(|&txn| facts.active[txn as usize]).flat_map(|txn| history.ops(txn));
+        let writes = ops.filter(|op| op.kind.writes() && facts.versions[op.version.0 as usize].last);
+        let firsts: Cow<[(u32, Slot)]> = match combine {
+            true => Cow::Borrowed(&facts.blind),
+            false => writes.map(|op| (op.key.0, facts.slot(op.key, op.version))).collect(),
         };
-        if firsts.items.is_empty() {
+        if firsts.is_empty() {
             return;
         }
+        let mut chains = vec![0u8; facts.keys as usize];
+        firsts.iter().for_each(|&(key, _)| chains[key as usize] = chains[key as usize].saturating_add(1));
         let open_ended = |slot: Slot| !combine || facts.next[slot as usize] == NONE;
         let readers =
             Lists::group(facts.next.len(), facts.reads.iter().copied().filter(|read| open_ended(read.0)));
         let last_of = |first: Slot| facts.chain(first).find(|&slot| open_ended(slot)).unwrap_or(first);
-        let nodes = self.nodes;
-        for (key, firsts) in (0..).zip(firsts.iter()).filter(|(_, firsts)| !firsts.is_empty()) {
-            // The chain that starts from the initial version precedes all others.
-            let (start, last) = (self.exits.len(), last_of(key));
+        // The chain that starts from the initial version precedes all others: its exits, and its last writer.
+        let mut initial = vec![(0..0, NONE); chains.len()];
+        for key in (0..facts.keys).filter(|&key| chains[key as usize] > 0) {
+            let (start, last) = (self.exits.len() as u32, last_of(key));
             self.push_exits(readers.get(last), facts.writer(last));
-            for &first in firsts {
-                let (head, earlier) = (facts.writer(first), facts.writer(last));
-                let exits = self.exits[start..].iter().filter(|&&exit| exit != nodes.commit(head));
-                self.edges.extend(exits.map(|&exit| (exit, nodes.commit(head))));
-                if nodes.is_split() && earlier != NONE {
-                    self.edges.push((nodes.commit(earlier), nodes.begin(head)));
-                }
+            initial[key as usize] = (start..self.exits.len() as u32, facts.writer(last));
+        }
+        let nodes = self.nodes;
+        for &(key, first) in firsts.iter() {
+            let (writer, (exits, earlier)) = (facts.writer(first), &initial[key as usize]);
+            let (head, exits) = (nodes.commit(writer), &self.exits[exits.start as usize..exits.end as usize]);
+            self.edges.extend(exits.iter().filter(|&&exit| exit != head).map(|&exit| (exit, head)));
+            if nodes.is_split() && *earlier != NONE {
+                self.edges.push((nodes.commit(*earlier), nodes.begin(writer)));
             }
-            self.exits.truncate(start);
-            if firsts.len() < 2 {
+            if chains[key as usize] < 2 {
                 continue;
             }
-            for &first in firsts {
-                let (head, last) = (nodes.commit(facts.writer(first)), last_of(first));
-                let readers = readers.get(last);
-                if self.encoding >= Encoding::NoCoalescing && !readers.is_empty() {
-                    readers.chunks(1).for_each(|reader| self.push_span(head, first, reader, NONE));
-                } else {
-                    self.push_span(head, first, readers, facts.writer(last));
-                }
+            let (last, group) = (last_of(first), key << nodes.split);
+            let readers = readers.get(last);
+            if self.encoding >= Encoding::NoCoalescing && !readers.is_empty() {
+                readers.chunks(1).for_each(|reader| self.push_span(head, group, first, reader, NONE));
+            } else {
+                self.push_span(head, group, first, readers, facts.writer(last));
             }
-            self.groups.push(self.spans.len() as SpanId);
             // Under snapshot isolation the writers of a key must not be concurrent either.
             if nodes.is_split() {
-                for &first in firsts {
-                    self.push_span(
-                        nodes.begin(facts.writer(first)),
-                        first,
-                        &[],
-                        facts.writer(last_of(first)),
-                    );
-                }
-                self.groups.push(self.spans.len() as SpanId);
+                self.push_span(nodes.begin(writer), group + 1, first, &[], facts.writer(last));
             }
         }
     }
 
-    fn push_span(&mut self, head: Node, first: Slot, readers: &[TxnId], last_writer: TxnId) {
+    fn push_span(&mut self, head: Node, group: u32, first: Slot, readers: &[TxnId], last_writer: TxnId) {
         let exits_start = self.exits.len() as u32;
         self.push_exits(readers, last_writer);
-        self.spans.push(Span { head, first, exits_start, exits_end: self.exits.len() as u32 });
+        self.spans.push(Span { head, group, first, exits_start, exits_end: self.exits.len() as u32 });
     }
 
     /// Readers follow the writer already, so the writer is an exit only where there are none.

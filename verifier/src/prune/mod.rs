@@ -66,8 +66,10 @@ impl Pruning<'_> {
         let mut try_gpu = self.options.pruner == Pruner::Gpu
             || (self.options.pruner == Pruner::Auto && nodes >= GPU_PAYS_FROM);
         let mut pruned = Pruned { order, ..Pruned::default() };
+        // Room for the inferred edges too: growing a large vector leaves its old copies behind.
+        pruned.edges = Vec::with_capacity(2 * (self.graph.edges.len() + self.graph.spans.len()));
         if clocks.is_none() {
-            pruned.edges = self.graph.edges.clone();
+            pruned.edges.extend(&self.graph.edges);
         }
         loop {
             let first_pass = pruned.inferred.is_empty();
@@ -96,6 +98,7 @@ impl Pruning<'_> {
             pruned.edges.extend(sifted.edges);
             pruned.inferred.push(sifted.ordered);
             if !unchanged {
+                drop(successors);
                 successors = order::successors(nodes, &pruned.edges);
                 let Some(order) = order::breadth_first(&successors) else { return Ok(pruned) };
                 pruned.order = order;

@@ -1,10 +1,8 @@
 //! Lists and tests pairs of spans.
 
-use std::ops::Range;
-
 use super::Pair;
 use crate::NONE;
-use crate::graph::{Edge, Node, Polygraph, SpanId, order};
+use crate::graph::{Edge, Node, Polygraph, Span, SpanId, order};
 use crate::reachability::clocks::Clocks;
 
 /// How far back a span looks for partners, with clocks to say when to stop, and without.
@@ -24,6 +22,11 @@ pub(super) struct Sifted {
 }
 
 impl Sifted {
+    fn with_capacity(pairs: usize) -> Sifted {
+        let room = || Vec::with_capacity(pairs);
+        Sifted { edges: room(), ordered: room(), open: room(), tested: 0 }
+    }
+
     /// Returns whether `a` is now known to come first.
     #[inline]
     fn test(&mut self, graph: &Polygraph, clocks: &Clocks, (a, b): Pair) -> bool {
@@ -43,13 +46,12 @@ impl Sifted {
     }
 }
 
-/// Runs `work` on parts of `0..count`, and joins the results in order.
-fn in_parallel(count: usize, threads: usize, work: impl Fn(Range<usize>) -> Sifted + Sync) -> Sifted {
-    let parts = threads.min(count / WORK_PER_THREAD).max(1);
-    let part = |index: usize| work(count * index / parts..count * (index + 1) / parts);
+/// Runs `work(part, parts)` for each part, and joins the results in order.
+fn in_parallel(amount: usize, threads: usize, work: impl Fn(usize, usize) -> Sifted + Sync) -> Sifted {
+    let (parts, work) = (threads.min(amount / WORK_PER_THREAD).max(1), &work);
     std::thread::scope(|scope| {
-        let others: Vec<_> = (1..parts).map(|index| scope.spawn(move || part(index))).collect();
-        let mut all = part(0);
+        let others: Vec<_> = (1..parts).map(|part| scope.spawn(move || work(part, parts))).collect();
+        let mut all = work(0, parts);
         for other in others {
             let other = other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
             all.edges.extend(other.edges);
@@ -62,56 +64,50 @@ fn in_parallel(count: usize, threads: usize, work: impl Fn(Range<usize>) -> Sift
 }
 
 pub(super) fn sift(graph: &Polygraph, open: &[Pair], clocks: &Clocks, threads: usize) -> Sifted {
-    in_parallel(open.len(), threads, |part| {
-        let mut sifted = Sifted::default();
-        open[part].iter().for_each(|&pair| _ = sifted.test(graph, clocks, pair));
+    in_parallel(open.len(), threads, |part, parts| {
+        let mut sifted = Sifted::with_capacity(open.len());
+        let pairs = &open[open.len() * part / parts..open.len() * (part + 1) / parts];
+        pairs.iter().for_each(|&pair| _ = sifted.test(graph, clocks, pair));
         sifted
     })
 }
 
-/// Walks each group in topological order, pairing a span with those before it until the rest are
-/// known to precede it through another. Two unread writes never overlap, so they are not paired.
+/// Walks the spans in topological order, pairing each with those before it in its group until the
+/// rest are known to precede it through another. Two unread writes never overlap, so they are not
+/// paired. Groups are independent, so threads share them out.
 pub(super) fn list(graph: &Polygraph, order: &[Node], clocks: Option<&Clocks>, threads: usize) -> Sifted {
     #[derive(Clone, Copy)]
     struct Entry {
         span: SpanId,
-        /// Whether it is more than one node.
-        wide: bool,
-        previous_wide: u32,
-        /// All entries before this index are known to precede it.
+        /// The previous entry of its group, and the previous one that is more than a single node.
+        previous: [u32; 2],
+        /// The group's entries before this index are known to precede it. Zero for a single node.
         settled: u32,
     }
-    let position = order::positions(order);
-    in_parallel(graph.spans.len(), threads, |part| {
-        let (mut sifted, mut keys, mut entries) = (Sifted::default(), Vec::new(), Vec::<Entry>::new());
-        let first_group = |span: usize| graph.groups.partition_point(|&start| (start as usize) < span);
-        for group in first_group(part.start)..first_group(part.end) {
-            keys.clear();
-            keys.extend(
-                graph
-                    .group(group)
-                    .map(|span| u64::from(position[graph.head(span) as usize]) << 32 | u64::from(span)),
-            );
-            keys.sort_unstable();
-            entries.clear();
-            let mut previous_wide = NONE;
-            for (index, span) in (0u32..).zip(keys.iter().map(|&key| key as SpanId)) {
-                let wide = graph.exits(span) != [graph.head(span)];
-                let (mut floor, mut settled) = (0, index);
-                let mut at = if wide { index.wrapping_sub(1) } else { previous_wide };
-                for _ in 0..if clocks.is_some() { WINDOW } else { BLIND_WINDOW } {
-                    let Some(other) = entries.get(at as usize).filter(|_| at >= floor) else { break };
-                    match clocks.map(|clocks| sifted.test(graph, clocks, (other.span, span))) {
-                        Some(true) if other.wide => floor = floor.max(other.settled),
-                        Some(true) => {}
-                        Some(false) => settled = at,
-                        None => sifted.open.push((other.span, span)),
-                    }
-                    at = if wide { at.wrapping_sub(1) } else { other.previous_wide };
-                }
-                entries.push(Entry { span, wide, previous_wide, settled });
-                previous_wide = if wide { index } else { previous_wide };
+    let spans = graph.spans_in_order(&order::positions(order));
+    in_parallel(spans.len(), threads, |part, parts| {
+        let (mut sifted, mut entries) =
+            (Sifted::with_capacity(spans.len()), Vec::<Entry>::with_capacity(spans.len() / parts));
+        let mut latest = vec![[NONE; 2]; graph.group_count];
+        for &span in &spans {
+            let Span { head, group, .. } = graph.spans[span as usize];
+            if parts > 1 && (group as usize / 2) % parts != part {
+                continue;
             }
+            let (index, previous) = (entries.len() as u32, latest[group as usize]);
+            let single = usize::from(graph.exits(span) == [head]);
+            let (mut floor, mut settled, mut at) = (0, index, previous[single]);
+            for _ in 0..if clocks.is_some() { WINDOW } else { BLIND_WINDOW } {
+                let Some(other) = entries.get(at as usize).filter(|_| at >= floor) else { break };
+                match clocks.map(|clocks| sifted.test(graph, clocks, (other.span, span))) {
+                    Some(true) => floor = floor.max(other.settled),
+                    Some(false) => settled = at,
+                    None => sifted.open.push((other.span, span)),
+                }
+                at = other.previous[single];
+            }
+            entries.push(Entry { span, previous, settled: if single == 1 { 0 } else { settled } });
+            latest[group as usize] = [index, if single == 1 { previous[1] } else { index }];
         }
         sifted
     })

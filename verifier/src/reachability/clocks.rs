@@ -102,7 +102,12 @@ impl Clocks {
             order.iter().rev().flat_map(|&from| successors.get(from).iter().map(move |&to| (to, from)));
         let predecessors = Lists::group(order.len(), backwards);
         edges.clear();
-        self.instructions.run(Closure { clocks: self, predecessors: &predecessors, order, kept: edges });
+        self.instructions.run(Closure {
+            clocks: self,
+            predecessors: &predecessors,
+            order,
+            kept: Some(edges),
+        });
     }
 
     /// Whether a path of at least one edge is known. Never from a helper.
@@ -124,8 +129,7 @@ impl Clocks {
         let mut estimates = counts(&self);
         self.paths = self.paths.reversed();
         let reversed: Vec<Node> = order.iter().rev().copied().collect();
-        let closure =
-            Closure { predecessors: successors, order: &reversed, kept: &mut Vec::new(), clocks: &mut self };
+        let closure = Closure { predecessors: successors, order: &reversed, kept: None, clocks: &mut self };
         closure.clocks.instructions.run(closure);
         for (estimate, descendants) in estimates.iter_mut().zip(counts(&self)) {
             *estimate += order.len() as u32 - descendants;
@@ -138,14 +142,14 @@ struct Closure<'a> {
     clocks: &'a mut Clocks,
     predecessors: &'a Lists,
     order: &'a [Node],
-    kept: &'a mut Vec<Edge>,
+    kept: Option<&'a mut Vec<Edge>>,
 }
 
 impl Kernel for Closure<'_> {
     type Output = ();
 
     #[inline(always)]
-    fn run<const SCALAR: bool>(self) {
+    fn run<const SCALAR: bool>(mut self) {
         let Clocks { paths, width, rows, .. } = self.clocks;
         let mut clock = vec![0u16; *width];
         for &node in self.order {
@@ -157,7 +161,7 @@ impl Kernel for Closure<'_> {
                 }
                 merge::<SCALAR, CHUNK, u16>(&mut clock, &rows[from as usize * *width..][..*width], u16::max);
                 clock[lane as usize] = clock[lane as usize].max(position);
-                self.kept.push((from, node));
+                self.kept.iter_mut().for_each(|kept| kept.push((from, node)));
             }
             rows[node as usize * *width..][..*width].copy_from_slice(&clock);
         }

@@ -137,6 +137,8 @@ pub struct Holdings {
     pub bytes: usize,
     /// The earliest position of a transaction in the window.
     pub oldest_active: Option<u64>,
+    /// The earliest position of a committed transaction that is not verified yet.
+    pub oldest_unverified: Option<u64>,
     /// The session that is furthest behind in its fences, while that keeps the window large.
     pub held_back_by: Option<u64>,
 }
@@ -233,6 +235,11 @@ impl Monitor {
             keys: self.store.key_count(),
             bytes: self.active_bytes + self.archive_bytes + self.store.key_bytes,
             oldest_active: self.active.first().map(|txn| txn.position),
+            oldest_unverified: self
+                .active
+                .iter()
+                .find(|txn| txn.record.counts() && !txn.verified)
+                .map(|txn| txn.position),
             held_back_by: laggard
                 .filter(|(_, session)| self.arrivals - session.last_arrival > 1000)
                 .map(|(&id, _)| id),
@@ -295,7 +302,7 @@ impl Monitor {
         let affordable = !self.settled.is_empty() && self.reopening_debt < 8 * self.settings.retain;
         if affordable {
             self.reopening_debt += self.settled.len();
-            self.margin = (self.margin + self.settings.retain / 20).min(self.settings.retain / 2);
+            self.margin = (self.margin + self.settings.retain / 8).min(self.settings.retain * 3 / 8);
             self.reopen();
         }
         affordable

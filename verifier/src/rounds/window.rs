@@ -118,11 +118,10 @@ impl Monitor {
 
     /// Whether every insert or delete that the transaction could have seen has arrived.
     fn is_ripe(&self, txn: &Retained) -> bool {
-        self.ended
-            || match self.settings.versions {
-                Versions::Tags => txn.record.finished < self.trust.complete_before(),
-                Versions::Opaque => txn.before < self.agreed,
-            }
+        match self.settings.versions {
+            Versions::Tags => txn.record.finished < self.trust.complete_before(),
+            Versions::Opaque => self.ended || txn.before < self.agreed,
+        }
     }
 
     /// Numbers every key, and finds those whose existence is in doubt.
@@ -132,7 +131,9 @@ impl Monitor {
             for op in &txn.ops {
                 let local = window.keys.number(op.key) as usize;
                 states.resize(window.keys.stored.len(), KeyState { txn: NONE, unreliable: false });
-                let doubt = self.trust.doubt(self.store.key(op.key).table_id()).existence;
+                let key = self.store.key(op.key);
+                let unseen = key.table.as_ref().is_some_and(|table| table.changes_unseen);
+                let doubt = if unseen { u64::MAX } else { self.trust.doubt(key.table_id()).existence };
                 let outside = || {
                     !op.kind.writes()
                         && !op.kind.is_existence()
@@ -176,7 +177,7 @@ impl Monitor {
                 } else if op.kind.writes() {
                     history.push(op.kind, key, VersionId(window.versions.number(op.version)));
                 } else if op.kind.is_existence() {
-                    match (state.unreliable || !self.sees_every_write(), ripe) {
+                    match (state.unreliable || !self.sees_every_write() || (self.ended && !ripe), ripe) {
                         (true, _) => count_once(&mut unchecked.existence_skipped),
                         (_, true) => history.push(op.kind, key, VersionId::INITIAL),
                         (_, false) => txn.waiting = true,
@@ -207,10 +208,13 @@ impl Monitor {
             }
             txn.ops = ops;
             if judged && !txn.record.scans.is_empty() {
-                txn.waiting |= !ripe;
                 let doubted = |table: u64| txn.record.started <= self.trust.doubt(table).existence;
-                let usable =
-                    self.sees_every_write() && !txn.record.tables.iter().any(|table| doubted(table.id));
+                let scanned =
+                    txn.record.scans.iter().filter_map(|scan| txn.record.tables.get(scan.table as usize));
+                let usable = self.sees_every_write()
+                    && (ripe || !self.ended)
+                    && !scanned.into_iter().any(|table| doubted(table.id));
+                txn.waiting |= usable && !ripe;
                 let keys = if usable { scans.keys_in(&txn.record) } else { None };
                 if keys.is_none() {
                     unchecked.existence_skipped += std::mem::take(&mut txn.record.scans).len() as u64;

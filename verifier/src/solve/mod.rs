@@ -10,7 +10,7 @@ use std::ops::Range;
 use rustsat::types::Lit;
 
 use crate::graph::existence::Alternatives;
-use crate::graph::{Edge, Lists, Polygraph, SpanId};
+use crate::graph::{Edge, Lists, Polygraph, Span, SpanId};
 use crate::options::Deadline;
 use crate::prune::Pair;
 use order::DynamicOrder;
@@ -64,30 +64,20 @@ pub(crate) struct Solver<'a> {
 
 /// Calls `found` with pairs of spans that overlap, until it returns false.
 pub(crate) fn overlaps(graph: &Polygraph, position: &[u32], mut found: impl FnMut(Pair) -> bool) {
-    let mut keys = Vec::new();
-    for group in 0..graph.group_count() {
-        keys.clear();
-        keys.extend(
-            graph
-                .group(group)
-                .map(|span| u64::from(position[graph.head(span) as usize]) << 32 | u64::from(span)),
-        );
-        keys.sort_unstable();
-        let (mut furthest, mut furthest_end) = (0, 0);
-        // Without coalescing, one chain has several spans with one head.
-        for same_head in keys.chunk_by(|a, b| a >> 32 == b >> 32) {
-            let (earlier, earlier_end) = (furthest, furthest_end);
-            for &key in same_head {
-                let span = key as SpanId;
-                if earlier_end > (key >> 32) as u32 && !found((earlier, span)) {
-                    return;
-                }
-                let end = end_of(graph, position, span);
-                if end >= furthest_end {
-                    (furthest, furthest_end) = (span, end);
-                }
-            }
+    // Per group: the span that reaches furthest and its end, and the same for spans with earlier
+    // heads than the latest. Without coalescing, one chain has several spans with one head.
+    let mut furthest = vec![(0, [(0, 0); 2]); graph.group_count];
+    for span in graph.spans_in_order(position) {
+        let Span { head, group, .. } = graph.spans[span as usize];
+        let (start, (latest_start, [any, earlier])) =
+            (position[head as usize], &mut furthest[group as usize]);
+        if std::mem::replace(latest_start, start) != start {
+            *earlier = *any;
         }
+        if earlier.0 > start && !found((earlier.1, span)) {
+            return;
+        }
+        *any = (end_of(graph, position, span), span).max(*any);
     }
 }
 

@@ -90,6 +90,7 @@ fn run(records: &[Record], settings: Settings, mut cut: impl FnMut() -> bool) ->
             total.add(monitor.round());
         }
     }
+    monitor.feed(progress(u64::MAX), 0);
     total.add(monitor.finish());
     total
 }
@@ -294,6 +295,7 @@ fn a_lost_insert_is_reported_unless_writes_went_unrecorded() {
         let mut monitor = Monitor::new(settings(Versions::Tags, 100));
         monitor.feed(event, 0);
         records.iter().for_each(|record| monitor.feed(Event::Finished(Box::new(record.clone())), 0));
+        monitor.feed(progress(9000), 0);
         let round = monitor.finish();
         assert_eq!((round.findings.len(), round.unchecked.existence_skipped > 0), (reported, reported == 0));
     }

@@ -1,0 +1,170 @@
+//! The real binary, and its admin API.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::process::{Process, free_port, succeed, wait_until, workspace};
+
+/// `COBRA_BIN`, or the workspace's own, built to match this program.
+pub fn binary() -> &'static PathBuf {
+    static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
+        std::env::var_os("COBRA_BIN").map(PathBuf::from).unwrap_or_else(|| {
+            let profile: &[&str] = if cfg!(debug_assertions) { &[] } else { &["--release"] };
+            succeed(
+                Command::new(env!("CARGO"))
+                    .args(["build", "--quiet", "--workspace", "--bins"])
+                    .args(profile)
+                    .current_dir(workspace()),
+            );
+            let this = std::env::current_exe().expect("this program has a path");
+            this.ancestors()
+                .skip(1)
+                .map(|folder| folder.join("cobra"))
+                .find(|path| path.is_file())
+                .expect("cobra was built")
+        })
+    });
+    &BINARY
+}
+
+pub fn command(arguments: &[&str]) -> Command {
+    let mut command = Command::new(binary());
+    command.args(arguments);
+    std::env::vars()
+        .filter(|(name, _)| name.starts_with("COBRA_") && name != "COBRA_PG_BIN")
+        .for_each(|(name, _)| _ = command.env_remove(name));
+    command
+}
+
+/// A status code and a body.
+pub fn http(
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: &[u8],
+) -> Result<(u16, String), ureq::Error> {
+    let agent: ureq::Agent =
+        ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
+    let request = headers
+        .iter()
+        .fold(ureq::http::Request::builder().method(method).uri(url), |request, (name, value)| {
+            request.header(*name, *value)
+        });
+    let mut response = agent.run(request.body(body)?)?;
+    Ok((
+        response.status().as_u16(),
+        crate::process::text(&response.body_mut().with_config().limit(1 << 30).read_to_vec()?),
+    ))
+}
+
+pub struct Cobra {
+    pub process: Process,
+    pub port: u16,
+    pub admin: u16,
+    command: Command,
+    pub folder: tempfile::TempDir,
+}
+
+impl Cobra {
+    /// `cobra run`, with `--auto-setup`.
+    pub fn proxy(upstream: &str, flags: &[&str]) -> Cobra {
+        Cobra::start(&[&["run", "--auto-setup", "--upstream", upstream], flags].concat(), "", &[])
+    }
+
+    /// Any long-running command, with a configuration file unless that is empty.
+    pub fn start(arguments: &[&str], config: &str, environment: &[(&str, &str)]) -> Cobra {
+        let (folder, port, admin) =
+            (tempfile::tempdir().expect("a temporary folder"), free_port(), free_port());
+        let mut command = command(arguments);
+        command
+            .current_dir(folder.path())
+            .args(["--admin", &format!("127.0.0.1:{admin}")])
+            .envs(environment.iter().copied());
+        if arguments.contains(&"--upstream") {
+            command.args(["--listen", &format!("127.0.0.1:{port}")]);
+        }
+        if !config.is_empty() {
+            std::fs::write(folder.path().join("cobra.toml"), config).expect("the folder is ours");
+            command.args(["--config", "cobra.toml"]);
+        }
+        Cobra { process: Cobra::launch(&mut command, &folder), port, admin, command, folder }
+    }
+
+    fn launch(command: &mut Command, folder: &tempfile::TempDir) -> Process {
+        let log = folder.path().join("log");
+        let mut process =
+            Process::spawn(command.stderr(File::create(&log).expect("a log file")), Signal::SIGKILL);
+        wait_until("Cobra to start", || {
+            let log = std::fs::read_to_string(&log).unwrap_or_default();
+            assert!(process.child.try_wait().is_ok_and(|status| status.is_none()), "Cobra exited:\n{log}");
+            log.contains("listening for the admin API")
+        });
+        process
+    }
+
+    /// Starts it again on the same data directory and ports, once it has been stopped.
+    pub fn restart(&mut self) {
+        self.process = Cobra::launch(&mut self.command, &self.folder);
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.folder.path().join("cobra-data")
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
+    }
+
+    pub fn admin_url(&self, path: &str) -> String {
+        format!("http://127.0.0.1:{}{path}", self.admin)
+    }
+
+    pub fn request(&self, method: &str, path: &str) -> (u16, String) {
+        http(method, &self.admin_url(path), &[], b"")
+            .unwrap_or_else(|error| panic!("{method} {path}: {error}\n{}", self.log()))
+    }
+
+    pub fn json(&self, method: &str, path: &str) -> Value {
+        let (status, body) = self.request(method, path);
+        assert_eq!(status, 200, "{method} {path}: {body}");
+        serde_json::from_str(&body).expect("the answer is JSON")
+    }
+
+    pub fn flush(&self) -> Value {
+        self.json("POST", "/v1/flush")
+    }
+
+    pub fn violations(&self) -> Vec<Value> {
+        self.flush();
+        self.json("GET", "/v1/violations?limit=1000")["violations"].as_array().expect("a list").clone()
+    }
+
+    /// Each violation's anomaly and blame.
+    pub fn anomalies(&self) -> Vec<String> {
+        let word = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+        self.violations()
+            .iter()
+            .map(|violation| format!("{} {}", word(&violation["anomaly"]), word(&violation["blame"])))
+            .collect()
+    }
+
+    /// The status, which must show no violation and nothing left to verify.
+    pub fn assert_clean(&self) -> Value {
+        let (violations, status) = (self.violations(), self.flush());
+        assert!(violations.is_empty(), "a false alarm: {:#}", violations[0]);
+        let count = |name: &str| status["transactions"][name].as_u64().expect("a count");
+        assert_eq!(
+            (status["verdict"].as_str(), count("verified") + count("dropped")),
+            (Some("ok"), count("captured")),
+            "{status}\n{}",
+            self.log()
+        );
+        assert!(!self.log().contains("panicked"), "{}", self.log());
+        status
+    }
+}

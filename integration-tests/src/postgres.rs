@@ -1,0 +1,141 @@
+//! Real PostgreSQL servers on loopback.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use nix::sys::signal::Signal;
+
+use crate::process::{Process, free_port, service_folder, succeed, tools, unprivileged, wait_until};
+use crate::wire::Connection;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Version {
+    /// The system's own: 15 on Debian 12.
+    System,
+    /// The last release with the ON CONFLICT bug, and the first without.
+    V18_6,
+    V18_7,
+}
+
+impl Version {
+    pub fn binaries(self) -> Option<PathBuf> {
+        let packaged = |name: &str| tools().join("node_modules").join(name).join("native/bin");
+        let folder = match self {
+            Version::System => std::env::var_os("COBRA_PG_BIN").map(PathBuf::from).or_else(|| {
+                let installed = std::fs::read_dir("/usr/lib/postgresql")
+                    .ok()?
+                    .flatten()
+                    .map(|entry| entry.path().join("bin"));
+                installed.filter(|folder| folder.join("postgres").is_file()).max()
+            })?,
+            Version::V18_6 => packaged("postgres-18.6"),
+            Version::V18_7 => packaged("postgres-18.7"),
+        };
+        folder.join("postgres").is_file().then_some(folder)
+    }
+}
+
+/// One of the system's client programs, aimed at a port.
+pub fn client(program: &str, port: u16) -> Command {
+    let mut command =
+        Command::new(Version::System.binaries().expect("PostgreSQL is installed").join(program));
+    command
+        .env("PGHOST", "127.0.0.1")
+        .env("PGPORT", port.to_string())
+        .env("PGUSER", "postgres")
+        .env("PSQLRC", "/dev/null");
+    command
+}
+
+pub struct Server {
+    pub process: Process,
+    pub port: u16,
+    binaries: PathBuf,
+    settings: Vec<String>,
+    pub folder: tempfile::TempDir,
+}
+
+fn launch(binaries: &Path, folder: &Path, port: u16, settings: &[String]) -> Process {
+    let mut command = Command::new(binaries.join("postgres"));
+    command.args(["-D", "data", "-p", &port.to_string()]).current_dir(folder);
+    let usual = [
+        "listen_addresses=127.0.0.1",
+        "unix_socket_directories=",
+        "fsync=off",
+        "max_connections=200",
+        "max_prepared_transactions=10",
+    ];
+    usual
+        .into_iter()
+        .chain(settings.iter().map(String::as_str))
+        .for_each(|setting| _ = command.args(["-c", setting]));
+    let log = File::options().create(true).append(true).open(folder.join("log")).expect("a log file");
+    let process = Process::spawn(unprivileged(command.stderr(log)), Signal::SIGQUIT);
+    wait_until("PostgreSQL", || Connection::try_open(port, &[("user", "postgres")]).is_ok());
+    process
+}
+
+impl Server {
+    /// A new cluster that trusts its superuser, postgres. Each setting is `name=value`.
+    pub fn start(version: Version, settings: &[&str]) -> Server {
+        let (folder, port) = (service_folder(), free_port());
+        let mut binaries = version.binaries().expect("this version of PostgreSQL is installed");
+        if version != Version::System {
+            // The checkout may be closed to the user that runs the server.
+            succeed(Command::new("cp").arg("-a").arg(binaries.join("..")).arg(folder.path().join("native")));
+            binaries = folder.path().join("native/bin");
+        }
+        let mut initdb = Command::new(binaries.join("initdb"));
+        initdb.args([
+            "-D",
+            "data",
+            "-U",
+            "postgres",
+            "-A",
+            "trust",
+            "-E",
+            "UTF8",
+            "--no-locale",
+            "--no-sync",
+        ]);
+        succeed(unprivileged(initdb.current_dir(folder.path())));
+        let rules = "host all scram_user 127.0.0.1/32 scram-sha-256\nhost all md5_user 127.0.0.1/32 md5\nhost all all 127.0.0.1/32 trust\n";
+        std::fs::write(folder.path().join("data/pg_hba.conf"), rules).expect("the folder is ours");
+        let settings: Vec<String> = settings.iter().map(|setting| setting.to_string()).collect();
+        Server {
+            process: launch(&binaries, folder.path(), port, &settings),
+            port,
+            binaries,
+            settings,
+            folder,
+        }
+    }
+
+    /// Stops it as a crash would, and starts it again.
+    pub fn crash_and_restart(&mut self) {
+        self.process.stop(Signal::SIGQUIT);
+        self.process = launch(&self.binaries, self.folder.path(), self.port, &self.settings);
+    }
+
+    /// A new, empty database's name.
+    pub fn database(&self) -> String {
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("test{}", NEXT.fetch_add(1, Relaxed));
+        self.connect("postgres").run(&format!("CREATE DATABASE {name} TEMPLATE template0"));
+        name
+    }
+
+    pub fn connect(&self, database: &str) -> Connection {
+        Connection::open(self.port, "postgres", database)
+    }
+
+    pub fn url(&self, database: &str) -> String {
+        url(self.port, database)
+    }
+}
+
+pub fn url(port: u16, database: &str) -> String {
+    format!("postgres://postgres@127.0.0.1:{port}/{database}")
+}

@@ -1,0 +1,123 @@
+//! The real binary against real servers and clients. A test whose server or data is missing is
+//! skipped, and fails when `CI` is set.
+
+mod transparency;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use cobra_integration_tests::cobra::Cobra;
+use cobra_integration_tests::postgres::{Server, Version};
+use cobra_integration_tests::process::{on_path, tools};
+use cobra_integration_tests::wire::Connection;
+use libtest_mimic::{Arguments, Trial};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Need {
+    Postgres(Version),
+    Program(&'static str),
+    /// A path under the tools folder, or an absolute one.
+    File(&'static str),
+    Histories,
+}
+
+pub const POSTGRES: Need = Need::Postgres(Version::System);
+pub const POSTGRES_18: Need = Need::Postgres(Version::V18_7);
+pub const PYTHON: Need = Need::File("python/bin/python");
+
+/// A folder of public histories with an expected.tsv.
+pub fn histories() -> Option<PathBuf> {
+    std::env::var_os("COBRA_HISTORIES")
+        .map(PathBuf::from)
+        .filter(|folder| folder.join("expected.tsv").is_file())
+}
+
+impl Need {
+    fn is_met(self) -> bool {
+        match self {
+            Need::Postgres(version) => version.binaries().is_some(),
+            Need::Program(name) => on_path(name).is_some(),
+            Need::File(path) => tools().join(path).exists(),
+            Need::Histories => histories().is_some(),
+        }
+    }
+}
+
+pub fn trial(name: &str, needs: &[Need], test: impl FnOnce() + Send + 'static) -> Trial {
+    let missing = needs.iter().copied().find(|need| !need.is_met());
+    let run = move || {
+        missing.map_or_else(|| Ok(test()), |need| Err(format!("missing: {need:?}; see scripts/test").into()))
+    };
+    Trial::test(name.trim_start_matches("system::"), run)
+        .with_ignored_flag(missing.is_some() && std::env::var_os("CI").is_none())
+}
+
+/// Lists a module's tests, in groups that have the same needs.
+#[macro_export]
+macro_rules! trials {
+    ($($needs:expr => [$($test:ident),* $(,)?]),* $(,)?) => {
+        pub fn trials() -> Vec<libtest_mimic::Trial> {
+            vec![$($($crate::trial(concat!(module_path!(), "::", stringify!($test)), &$needs, $test)),*),*]
+        }
+    };
+}
+
+static SERVERS: Mutex<BTreeMap<Version, Arc<Server>>> = Mutex::new(BTreeMap::new());
+
+/// A server that tests share, each with databases of its own.
+pub fn server(version: Version) -> Arc<Server> {
+    let start = || {
+        let server = Server::start(version, &[]);
+        server
+            .connect("postgres")
+            .run("CREATE ROLE clerk LOGIN; CREATE ROLE scram_user LOGIN PASSWORD 'pässword'");
+        Arc::new(server)
+    };
+    SERVERS
+        .lock()
+        .unwrap_or_else(|poisoned| poisoned.into_inner())
+        .entry(version)
+        .or_insert_with(start)
+        .clone()
+}
+
+/// A new database behind a proxy.
+pub struct Bench {
+    pub cobra: Cobra,
+    pub server: Arc<Server>,
+    pub database: String,
+}
+
+impl Bench {
+    pub fn new(schema: &str) -> Bench {
+        Bench::on(Version::System, schema, &[])
+    }
+
+    pub fn on(version: Version, schema: &str, flags: &[&str]) -> Bench {
+        let server = server(version);
+        let database = server.database();
+        let bench = Bench { cobra: Cobra::proxy(&server.url(&database), flags), server, database };
+        let mut connection = bench.connect();
+        schema.split(";\n").for_each(|statement| _ = connection.run(statement));
+        bench
+    }
+
+    pub fn connect(&self) -> Connection {
+        Connection::open(self.cobra.port, "postgres", &self.database)
+    }
+
+    pub fn direct(&self) -> Connection {
+        self.server.connect(&self.database)
+    }
+}
+
+fn main() -> std::process::ExitCode {
+    let modules = [transparency::trials];
+    let conclusion = libtest_mimic::run(
+        &Arguments::from_args(),
+        modules.into_iter().flat_map(|trials| trials()).collect(),
+    );
+    SERVERS.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).clear();
+    conclusion.exit_code()
+}

@@ -1,0 +1,86 @@
+//! Tells the operator of violations: in the log, and at a webhook.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use cobra_shared::report::Violation;
+use hyper::{Method, StatusCode};
+use tokio::sync::broadcast::error::RecvError;
+use url::Url;
+
+use crate::config::Alerts;
+use crate::pool::Pool;
+
+/// With waits that double from half a second, this keeps trying for about eight minutes.
+const ATTEMPTS: u32 = 11;
+
+pub fn start(settings: &Alerts, pool: &Pool) -> Result<()> {
+    // The URL often holds a secret, so no message repeats it.
+    let url = settings
+        .webhook_url
+        .as_ref()
+        .map(|url| Url::parse(&url.0).ok().context("the webhook's URL is not a URL"))
+        .transpose()?;
+    ensure!(
+        url.as_ref().is_none_or(|url| ["http", "https"].contains(&url.scheme())),
+        "the webhook's URL must start with http:// or https://"
+    );
+    let (mut alerts, (queue, mut queued)) =
+        (pool.alerts.subscribe(), tokio::sync::mpsc::channel::<Violation>(1024));
+    let has_webhook = url.is_some();
+    tokio::spawn(async move {
+        loop {
+            match alerts.recv().await {
+                Ok(violation) => {
+                    let Violation { id, anomaly, blame, count, audit, .. } = &violation;
+                    tracing::warn!(id, anomaly, %blame, count, audit, "violation");
+                    if has_webhook && queue.try_send(violation).is_err() {
+                        metrics::counter!("cobra_webhook_failures_total").increment(1);
+                    }
+                }
+                Err(RecvError::Lagged(missed)) => {
+                    tracing::warn!(missed, "violations came faster than they could be announced")
+                }
+                Err(RecvError::Closed) => return,
+            }
+        }
+    });
+    tokio::spawn(async move {
+        while let Some((violation, url)) = queued.recv().await.zip(url.as_ref()) {
+            if let Err(error) = deliver(url, &violation).await {
+                metrics::counter!("cobra_webhook_failures_total").increment(1);
+                tracing::error!(id = violation.id, "gave up on the webhook: {error:#}");
+            }
+        }
+    });
+    Ok(())
+}
+
+async fn deliver(url: &Url, violation: &Violation) -> Result<()> {
+    // Chat services show a field called "text". It holds nothing that a user wrote.
+    let text = format!(
+        "Cobra found {} (blame: {}, count: {}). Report {}.",
+        violation.anomaly, violation.blame, violation.count, violation.id
+    );
+    let body =
+        serde_json::to_vec(&serde_json::json!({"event": "violation", "text": text, "violation": violation}))?;
+    let mut attempt = 0;
+    loop {
+        attempt += 1;
+        let error = match crate::client::request(Method::POST, url, body.clone()).await {
+            Ok((status, _)) if status.is_success() => return Ok(()),
+            Ok((status, _)) => {
+                ensure!(
+                    status.is_server_error()
+                        || [StatusCode::TOO_MANY_REQUESTS, StatusCode::REQUEST_TIMEOUT].contains(&status),
+                    "it answered {status}"
+                );
+                anyhow::anyhow!("it answered {status}")
+            }
+            Err(error) => error,
+        };
+        ensure!(attempt < ATTEMPTS, error);
+        tracing::warn!(id = violation.id, attempt, "the webhook failed, and will be tried again: {error:#}");
+        tokio::time::sleep(Duration::from_millis(250 << attempt)).await;
+    }
+}

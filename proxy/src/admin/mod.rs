@@ -1,0 +1,191 @@
+//! The admin API. openapi.json describes each route.
+
+pub mod alerts;
+mod guard;
+mod measures;
+mod violations;
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use anyhow::Result;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, get, post};
+use axum::{Json, Router};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use crate::collector::ShapeCount;
+use crate::config;
+use crate::pool::{Audit, Pool, Role, Status};
+use crate::serve::Adapter;
+use crate::tls::{self, Identity, Stream};
+
+const MAX_CONNECTIONS: usize = 256;
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Context {
+    pool: Arc<Pool>,
+    adapters: Vec<Adapter>,
+    shutdown: CancellationToken,
+    series: measures::Series,
+}
+
+type Shared = State<Arc<Context>>;
+
+/// An error, as `{"error": "..."}`.
+struct Problem(StatusCode, String);
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({"error": self.1}))).into_response()
+    }
+}
+
+impl From<QueryRejection> for Problem {
+    fn from(rejection: QueryRejection) -> Problem {
+        Problem(StatusCode::BAD_REQUEST, rejection.body_text())
+    }
+}
+
+#[derive(Deserialize)]
+struct Which {
+    audit: Option<String>,
+}
+
+impl Context {
+    pub fn new(pool: Arc<Pool>, adapters: Vec<Adapter>, shutdown: CancellationToken) -> Context {
+        LazyLock::force(&measures::RECORDER);
+        Context { series: measures::sample(pool.clone()), pool, adapters, shutdown }
+    }
+
+    fn audits(&self, name: Option<&str>) -> Result<Vec<Arc<Audit>>, Problem> {
+        let mut audits = self.pool.audits();
+        audits.retain(|audit| name.is_none_or(|name| audit.name == name));
+        match name {
+            Some(name) if audits.is_empty() => {
+                Err(Problem(StatusCode::NOT_FOUND, format!("there is no audit {name:?}")))
+            }
+            _ => Ok(audits),
+        }
+    }
+}
+
+fn asset(kind: &'static str, body: &'static str) -> MethodRouter<Arc<Context>> {
+    get(move || async move { ([(header::CONTENT_TYPE, kind)], body) })
+}
+
+fn routes() -> Vec<(&'static str, MethodRouter<Arc<Context>>)> {
+    vec![
+        ("/healthz", get(|| async { "ok\n" })),
+        ("/readyz", get(ready)),
+        (
+            "/metrics",
+            get(|State(context): Shared| async move {
+                ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], measures::render(&context.pool))
+            }),
+        ),
+        ("/v1/status", get(status)),
+        ("/v1/flush", post(flush)),
+        ("/v1/coverage", get(coverage)),
+        (
+            "/v1/series",
+            get(|State(context): Shared| async move { Json(json!({"samples": *context.series.lock()})) }),
+        ),
+        ("/v1/violations", get(violations::list)),
+        ("/v1/violations/{id}", get(violations::one)),
+        ("/v1/violations/{id}/history", get(violations::history)),
+        ("/v1/violations/{id}/acknowledge", post(violations::acknowledge).delete(violations::acknowledge)),
+    ]
+}
+
+pub fn start(listener: TcpListener, settings: &config::Admin, context: Context) -> Result<()> {
+    let acceptor =
+        settings.tls.as_ref().map(|files| Identity::load(files)?.acceptor(&["http/1.1"])).transpose()?;
+    let router =
+        routes().into_iter().fold(Router::new(), |router, (path, handlers)| router.route(path, handlers));
+    let router = router
+        .fallback(|| async { Problem(StatusCode::NOT_FOUND, "there is no such route".into()) })
+        .with_state(Arc::new(context));
+    let router =
+        router.layer(axum::middleware::from_fn_with_state(Arc::new(settings.token.clone()), guard::guard));
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    tokio::spawn(async move {
+        while let Ok(permit) = permits.clone().acquire_owned().await {
+            let (socket, acceptor, service) =
+                (tls::accept(&listener).await.0, acceptor.clone(), TowerToHyperService::new(router.clone()));
+            tokio::spawn(async move {
+                let stream: Stream = match acceptor {
+                    Some(acceptor) => {
+                        Box::new(timeout(HEADER_TIMEOUT, acceptor.accept(socket)).await.ok()?.ok()?)
+                    }
+                    None => Box::new(socket),
+                };
+                let mut server = hyper::server::conn::http1::Builder::new();
+                _ = server
+                    .timer(TokioTimer::new())
+                    .header_read_timeout(HEADER_TIMEOUT)
+                    .serve_connection(TokioIo::new(stream), service)
+                    .await;
+                Some(drop(permit))
+            });
+        }
+    });
+    Ok(())
+}
+
+async fn ready(State(context): Shared) -> (StatusCode, &'static str) {
+    if context.shutdown.is_cancelled() {
+        return (StatusCode::SERVICE_UNAVAILABLE, "shutting down\n");
+    }
+    for adapter in &context.adapters {
+        if !matches!(timeout(Duration::from_secs(3), adapter.is_ready()).await, Ok(Ok(()))) {
+            return (StatusCode::SERVICE_UNAVAILABLE, "a database cannot be reached\n");
+        }
+    }
+    (StatusCode::OK, "ok\n")
+}
+
+async fn status(
+    State(context): Shared,
+    which: Result<Query<Which>, QueryRejection>,
+) -> Result<Json<Status>, Problem> {
+    Ok(Json(context.audits(which?.audit.as_deref())?.iter().map(|audit| audit.status()).sum()))
+}
+
+async fn flush(
+    State(context): Shared,
+    which: Result<Query<Which>, QueryRejection>,
+) -> Result<Json<Status>, Problem> {
+    let audits = context.audits(which?.audit.as_deref())?;
+    for audit in &audits {
+        let end = audit.flush_collector().await;
+        if context.pool.role != Role::Collect {
+            audit.verified_through(end).await;
+        }
+    }
+    Ok(Json(audits.iter().map(|audit| audit.status()).sum()))
+}
+
+async fn coverage(
+    State(context): Shared,
+    which: Result<Query<Which>, QueryRejection>,
+) -> Result<Json<Value>, Problem> {
+    let audits = context.audits(which?.audit.as_deref())?;
+    for audit in &audits {
+        audit.flush_collector().await;
+    }
+    let status: Status = audits.iter().map(|audit| audit.status()).sum();
+    Ok(Json(
+        json!({"coverage": status.coverage, "statements": ShapeCount::merge(audits.iter().flat_map(|audit| audit.uncovered()))}),
+    ))
+}

@@ -1,0 +1,142 @@
+//! `cobra demo`: a small bank behind the proxy, first correct and then not.
+
+mod server;
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use cobra_shared::report::Violation;
+use hyper::Method;
+use serde_json::Value;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::{Client, NoTls};
+
+use crate::config::{Config, Listener, LogFormat};
+use crate::pool::Role;
+use crate::serve::{Service, termination};
+use server::Server;
+
+const TELLERS: usize = 4;
+const TRANSFERS: usize = 100;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Leave the database and the proxy running, until Ctrl-C
+    #[arg(long)]
+    keep: bool,
+}
+
+pub async fn run(arguments: Arguments) -> Result<ExitCode> {
+    super::start_logging(LogFormat::Text, "error");
+    let mut stop = std::pin::pin!(termination()?);
+    println!("Starting a throwaway PostgreSQL, with Cobra in front of it.");
+    let server = Server::start()?;
+    let (any_port, mut config) = (([127, 0, 0, 1], 0).into(), Config::default());
+    let url = |port: u16| format!("postgres://demo:{}@127.0.0.1:{port}/postgres", server.password);
+    (config.admin.listen, config.data_dir) = (any_port, Some(server.folder.path().join("cobra")));
+    let (name, upstream) = (Some("bank".into()), Some(url(server.port).parse()?));
+    config.audits.push(Listener {
+        name,
+        upstream,
+        listen: Some(any_port),
+        auto_setup: true,
+        ..Listener::default()
+    });
+    let service = Service::start(&config, Role::Both).await?;
+    let (url, admin) = (url(service.addresses[0].port()), format!("http://{}", service.admin));
+    let shown = tokio::select! {
+        shown = show(&url, &admin) => Some(shown),
+        () = &mut stop => None,
+    };
+    if arguments.keep && matches!(shown, Some(Ok(()))) {
+        println!(
+            "Still running. Press Ctrl-C to stop and clean up.\n  Dashboard  {admin}/\n  Reports    curl {admin}/v1/violations\n  Database   psql {url}"
+        );
+        stop.await;
+    }
+    service.stop().await?;
+    shown.context("interrupted")?.map(|()| ExitCode::SUCCESS)
+}
+
+async fn connect(url: &str, application: &str) -> Result<Client> {
+    let (client, connection) =
+        tokio_postgres::connect(&format!("{url}?application_name={application}"), NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
+
+async fn call(method: Method, url: String) -> Result<Value> {
+    Ok(serde_json::from_slice(&crate::client::request(method, &url.parse()?, Vec::new()).await?.1)?)
+}
+
+async fn show(url: &str, admin: &str) -> Result<()> {
+    let client = connect(url, "setup").await?;
+    client.batch_execute("CREATE TABLE accounts (id int PRIMARY KEY, balance int NOT NULL)").await?;
+    client.batch_execute("INSERT INTO accounts SELECT n, 100 FROM generate_series(1, 12) n").await?;
+
+    println!("\n1. {TELLERS} tellers each make {TRANSFERS} transfers at SERIALIZABLE.");
+    let tellers: Vec<_> = (0..TELLERS).map(|_| tokio::spawn(transfer(url.to_owned()))).collect();
+    for teller in tellers {
+        teller.await??;
+    }
+    let status = call(Method::POST, format!("{admin}/v1/flush")).await?;
+    println!(
+        "   Verdict: {}, with {} transactions verified.",
+        status["verdict"].as_str().unwrap_or_default(),
+        status["transactions"]["verified"]
+    );
+
+    println!("\n2. Accounts 1 and 2 hold 200 together, and may not be overdrawn together.");
+    println!("   At REPEATABLE READ, two tellers each check both, and withdraw 150 from one.");
+    let tellers = [connect(url, "branch").await?, connect(url, "cash-machine").await?];
+    for teller in &tellers {
+        teller
+            .batch_execute(
+                "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT sum(balance) FROM accounts WHERE id IN (1, 2)",
+            )
+            .await?;
+    }
+    for (teller, account) in tellers.iter().zip([1i32, 2]) {
+        teller.execute("UPDATE accounts SET balance = balance - 150 WHERE id = $1", &[&account]).await?;
+        teller.batch_execute("COMMIT").await?;
+    }
+    let total: i64 =
+        client.query_one("SELECT sum(balance) FROM accounts WHERE id IN (1, 2)", &[]).await?.get(0);
+    println!("   PostgreSQL commits both, and the total is {total}.\n\nGET /v1/violations reports:\n");
+    call(Method::POST, format!("{admin}/v1/flush")).await?;
+    let violations: Vec<Violation> = serde_json::from_value(
+        call(Method::GET, format!("{admin}/v1/violations")).await?["violations"].take(),
+    )?;
+    ensure!(!violations.is_empty(), "the write skew was not reported");
+    violations.iter().for_each(|violation| println!("{}", crate::render::text(violation)));
+    Ok(())
+}
+
+async fn transfer(url: String) -> Result<()> {
+    let (client, mut done) = (connect(&url, "teller").await?, 0);
+    while done < TRANSFERS {
+        let (from, to, amount) = (fastrand::i32(3..=12), fastrand::i32(3..=12), fastrand::i32(1..20));
+        let attempt = async {
+            client.batch_execute("BEGIN ISOLATION LEVEL SERIALIZABLE").await?;
+            let balance: i32 =
+                client.query_one("SELECT balance FROM accounts WHERE id = $1", &[&from]).await?.get(0);
+            // In order of id, so that no two transfers deadlock.
+            let mut changes = [(from, -amount.min(balance)), (to, amount.min(balance))];
+            changes.sort();
+            for (account, change) in changes {
+                client
+                    .execute("UPDATE accounts SET balance = balance + $1 WHERE id = $2", &[&change, &account])
+                    .await?;
+            }
+            client.batch_execute("COMMIT").await
+        };
+        match attempt.await {
+            Ok(()) => done += 1,
+            Err(error) if error.code() == Some(&SqlState::T_R_SERIALIZATION_FAILURE) => {
+                client.batch_execute("ROLLBACK").await?
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}

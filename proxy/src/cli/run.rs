@@ -1,0 +1,145 @@
+//! `cobra run`, and the flags that it shares with other commands.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use clap::builder::BoolishValueParser;
+
+use crate::config::{Config, Listener, LogFormat, Tls, parse_address};
+use crate::pool::Role;
+use crate::serve::{Service, termination};
+
+/// Which database to work on.
+#[derive(clap::Args)]
+pub struct Target {
+    /// A TOML file; flags and COBRA_* variables override it
+    #[arg(long, value_name = "FILE", env = "COBRA_CONFIG")]
+    config: Option<PathBuf>,
+    /// The database: postgres://USER@HOST/DB, datastore+http(s)://HOST/PROJECT or etcd+http(s)://HOST
+    #[arg(long, value_name = "URL", env = "COBRA_UPSTREAM", hide_env_values = true)]
+    upstream: Option<String>,
+    /// Audit only these tables: names or schema.name, with * as a wildcard
+    #[arg(long, value_name = "TABLES", env = "COBRA_INCLUDE", value_delimiter = ',')]
+    include: Vec<String>,
+    /// Leave these tables alone
+    #[arg(long, value_name = "TABLES", env = "COBRA_EXCLUDE", value_delimiter = ',')]
+    exclude: Vec<String>,
+    /// For etcd: audit only the keys that start with this
+    #[arg(long, value_name = "PREFIX", env = "COBRA_KEY_PREFIX")]
+    key_prefix: Option<String>,
+}
+
+impl Target {
+    /// The configuration, with at least one audit, and before [`Config::complete`].
+    pub fn config(&self) -> Result<Config> {
+        let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        if config.audits.is_empty() {
+            config.audits.push(Listener::default());
+        }
+        ensure!(
+            config.audits.len() == 1 || self.upstream.is_none(),
+            "--upstream cannot apply to several audits"
+        );
+        for audit in &mut config.audits {
+            audit.upstream = self.upstream.as_deref().map(str::parse).transpose()?.or(audit.upstream.take());
+            audit.key_prefix = self.key_prefix.clone().unwrap_or(std::mem::take(&mut audit.key_prefix));
+            for (setting, flag) in [(&mut audit.include, &self.include), (&mut audit.exclude, &self.exclude)]
+            {
+                if !flag.is_empty() {
+                    setting.clone_from(flag);
+                }
+            }
+        }
+        Ok(config)
+    }
+}
+
+/// Where a long-running process serves and stores.
+#[derive(clap::Args)]
+pub struct Process {
+    /// The address of the admin API and dashboard [default: 127.0.0.1:7480]
+    #[arg(long, value_name = "ADDR", env = "COBRA_ADMIN", value_parser = parse_address)]
+    admin: Option<SocketAddr>,
+    /// Where the journal and the reports go [default: cobra-data]
+    #[arg(long, value_name = "DIR", env = "COBRA_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+    /// How to write the log
+    #[arg(long, value_name = "FORMAT", env = "COBRA_LOG_FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+impl Process {
+    pub fn apply(&self, config: &mut Config) {
+        config.admin.listen = self.admin.unwrap_or(config.admin.listen);
+        config.data_dir = self.data_dir.clone().or(config.data_dir.take());
+        config.log.format = self.log_format.unwrap_or(config.log.format);
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Run {
+    #[command(flatten)]
+    target: Target,
+    /// The address that applications connect to [default: 127.0.0.1:7432; 7481 for Datastore, 7379 for etcd]
+    #[arg(long, value_name = "ADDR", env = "COBRA_LISTEN", value_parser = parse_address)]
+    listen: Option<SocketAddr>,
+    #[command(flatten)]
+    process: Process,
+    /// Run setup at the start, and tag new tables
+    #[arg(long, env = "COBRA_AUTO_SETUP", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    auto_setup: Option<bool>,
+    /// Others write to the database without the proxy, so a row's coming or going proves nothing
+    #[arg(long, env = "COBRA_DIRECT_WRITERS", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    direct_writers: Option<bool>,
+    /// Also check reads that an HTTP database's API allows to be stale
+    #[arg(long, env = "COBRA_AUDIT_STALE_READS", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    audit_stale_reads: Option<bool>,
+    /// Record keys only as keyed hashes
+    #[arg(long, env = "COBRA_HASH_KEYS", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    hash_keys: Option<bool>,
+    /// Offer TLS to applications, with this PEM certificate chain
+    #[arg(long, value_name = "FILE", env = "COBRA_TLS_CERT", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The PEM private key for --tls-cert
+    #[arg(long, value_name = "FILE", env = "COBRA_TLS_KEY", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+}
+
+impl Run {
+    pub fn config(&self) -> Result<Config> {
+        let mut config = self.target.config()?;
+        self.process.apply(&mut config);
+        ensure!(config.audits.len() == 1 || self.listen.is_none(), "--listen cannot apply to several audits");
+        for audit in &mut config.audits {
+            audit.listen = self.listen.or(audit.listen);
+            audit.auto_setup = self.auto_setup.unwrap_or(audit.auto_setup);
+            audit.direct_writers = self.direct_writers.unwrap_or(audit.direct_writers);
+            audit.audit_stale_reads = self.audit_stale_reads.unwrap_or(audit.audit_stale_reads);
+            audit.hash_keys = self.hash_keys.unwrap_or(audit.hash_keys);
+            audit.tls = self
+                .tls_cert
+                .clone()
+                .zip(self.tls_key.clone())
+                .map(|(certificate, key)| Tls { certificate, key })
+                .or(audit.tls.take());
+        }
+        config.complete()?;
+        Ok(config)
+    }
+}
+
+pub async fn run(arguments: Run) -> Result<ExitCode> {
+    serve(&arguments.config()?, Role::Both).await
+}
+
+async fn serve(config: &Config, role: Role) -> Result<ExitCode> {
+    super::start_logging(config.log.format, "info");
+    let stop = termination()?;
+    let service = Service::start(config, role).await?;
+    stop.await;
+    tracing::info!("stopping");
+    service.stop().await?;
+    Ok(ExitCode::SUCCESS)
+}

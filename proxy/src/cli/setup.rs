@@ -1,0 +1,71 @@
+//! `cobra setup` and `cobra teardown`.
+
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+
+use super::run::Target;
+use crate::config::{Listener, Protocol};
+use crate::postgres::upstream::Connector;
+use crate::postgres::{catalog, selection, setup};
+use crate::render::printable;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    /// Print what would be done, and do nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub async fn run(arguments: Arguments, adding: bool) -> Result<ExitCode> {
+    let mut config = arguments.target.config()?;
+    // The admin API plays no part here.
+    config.admin = Default::default();
+    config.complete()?;
+    for audit in &config.audits {
+        match audit.upstream()?.protocol {
+            Protocol::Postgres => postgres(audit, adding, arguments.dry_run).await?,
+            _ => anyhow::bail!("unsupported"),
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn postgres(audit: &Listener, adding: bool, dry_run: bool) -> Result<()> {
+    let upstream = audit.upstream()?;
+    let client = Connector::new(upstream)?.connect_own(&upstream.database, "1s").await?;
+    let catalog = catalog::load(&client, &selection(audit)).await?;
+    let (steps, prefix) = (
+        if adding { setup::steps(&catalog, true) } else { setup::teardown_steps(&catalog) },
+        if dry_run { "-- " } else { "" },
+    );
+    let mut failed = 0;
+    for step in &steps {
+        if dry_run {
+            println!("{}", step.sql);
+        } else if let Err(error) = setup::apply(&client, step).await {
+            eprintln!("cobra: {}", printable(&format!("cannot {}: {error:#}", step.what)));
+            failed += 1;
+        } else {
+            println!("{}: done", printable(&step.what));
+        }
+    }
+    for table in setup::tables(&catalog).into_iter().filter(|_| adding) {
+        let left = table
+            .obstacle
+            .iter()
+            .map(|why| printable(&format!("{}.{} is not audited: {why}", table.schema, table.name)));
+        left.for_each(|line| println!("{prefix}{line}"));
+    }
+    if steps.is_empty() {
+        println!("{prefix}Nothing to do.");
+    }
+    ensure!(
+        failed == 0,
+        "{failed} of {} steps failed; the others are done, and running this again is safe",
+        steps.len()
+    );
+    Ok(())
+}

@@ -1,0 +1,208 @@
+//! One sequence of transactions, run one at a time.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
+
+use cobra_shared::Tag;
+use cobra_shared::event::{Action, Client, Damage, Event, Isolation, Table};
+use cobra_shared::history::Outcome;
+
+use super::coverage::Handles;
+use super::{Collector, Coverage, LATE_COMMIT, Shape, Transaction, Watch, now};
+
+/// Epochs open no faster than this, in microseconds, so the fence row is no hot spot.
+const EPOCH_GAP: u64 = 100_000;
+/// A session's fences are at least this far apart; closer ones would see the same epoch.
+const FENCE_GAP: u64 = 25_000;
+
+static FENCE_TABLE: LazyLock<Arc<Table>> =
+    LazyLock::new(|| Arc::new(Table { id: 0, name: "fence".into(), changes_unseen: false }));
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum FenceKind {
+    Read,
+    /// Opens an epoch, by replacing the fence row's tag with this one.
+    Write(Tag),
+}
+
+pub struct Session {
+    collector: Arc<Collector>,
+    watch: Arc<Watch>,
+    slot: usize,
+    client: Arc<Client>,
+    handles: Handles,
+    last_tag: u64,
+    finished: u64,
+    /// Transactions since the last fence was sent, and when that was.
+    unfenced: u32,
+    last_fence: u64,
+    /// Whether the verifier is waiting on this session's fences.
+    present: bool,
+    disturbances: Vec<(Option<u64>, Damage)>,
+    /// The disturbances last at least until then.
+    calm_after: u64,
+}
+
+impl Collector {
+    pub fn open_session(self: &Arc<Self>, client: Client) -> Session {
+        let (id, client) =
+            (u64::from(self.id) << 32 | u64::from(self.next_session.fetch_add(1, Relaxed)), Arc::new(client));
+        let never = || AtomicU64::new(u64::MAX);
+        let watch = Arc::new(Watch {
+            id,
+            client: client.clone(),
+            oldest_tag: never(),
+            committing_since: never(),
+            open_since: never(),
+        });
+        Session {
+            collector: self.clone(),
+            slot: self.sessions.lock().insert(watch.clone()),
+            watch,
+            client,
+            handles: Handles::default(),
+            last_tag: 0,
+            finished: 0,
+            unfenced: 0,
+            last_fence: 0,
+            present: false,
+            disturbances: Vec::new(),
+            calm_after: 0,
+        }
+    }
+}
+
+impl Session {
+    pub fn collector(&self) -> &Collector {
+        &self.collector
+    }
+
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
+    pub fn set_client(&mut self, client: Client) {
+        if *self.client != client {
+            self.client = Arc::new(client);
+        }
+    }
+
+    pub fn mint(&mut self) -> Tag {
+        // Claimed before the clock is read, so that no progress report can pass over the tag.
+        let first = self.watch.oldest_tag.compare_exchange(u64::MAX, self.last_tag, SeqCst, SeqCst).is_ok();
+        self.last_tag = now().max(self.last_tag + 1);
+        if first {
+            self.watch.oldest_tag.store(self.last_tag, SeqCst);
+        }
+        Tag::mint(self.watch.id, self.last_tag)
+    }
+
+    /// Whether this session minted the tag at or after the given time.
+    pub fn minted_since(&self, tag: Tag, time: u64) -> bool {
+        tag.origin().is_some_and(|(session, minted)| session == self.watch.id && minted >= time)
+    }
+
+    /// Call before sending anything that could commit, and after finishing transactions.
+    /// `oldest` is when the oldest unfinished transaction began, and `committing` when a request
+    /// that could commit was sent, if one is unanswered.
+    pub fn report(&mut self, oldest: Option<u64>, committing: Option<u64>) {
+        let writing = oldest.filter(|&oldest| self.last_tag >= oldest);
+        self.watch.open_since.store(oldest.unwrap_or(u64::MAX), Relaxed);
+        self.watch.oldest_tag.store(writing.unwrap_or(u64::MAX), SeqCst);
+        self.watch.committing_since.store(writing.and(committing).unwrap_or(u64::MAX), SeqCst);
+        if oldest.is_none() && !self.disturbances.is_empty() {
+            self.disturbances.clear();
+            self.collector.notify(Event::Calm { session: self.watch.id, at: now().max(self.calm_after) });
+        }
+    }
+
+    /// Call before a write that will not be recorded. It lasts until the session is next idle.
+    pub fn disturb(&mut self, table: Option<u64>, damage: Damage) {
+        if !self.disturbances.contains(&(table, damage)) {
+            self.disturbances.push((table, damage));
+            self.collector.notify(Event::Disturb { session: self.watch.id, table, damage });
+        }
+    }
+
+    /// The connection broke, so the database may still act on what it was sent.
+    pub fn may_commit_late(&mut self) {
+        self.calm_after = now() + LATE_COMMIT;
+    }
+
+    pub fn count(&mut self, shape: &Shape, coverage: Coverage) {
+        self.collector.coverage.count(shape, coverage, &mut self.handles);
+    }
+
+    pub fn finish(&mut self, txn: Transaction, outcome: Outcome) {
+        if outcome == Outcome::Unknown {
+            txn.written_tables().into_iter().for_each(|table| self.disturb(Some(table), Damage::Existence));
+        }
+        let mut record = txn.into_record(self.collector.settings.hash_secret.as_deref());
+        if outcome == Outcome::Aborted {
+            record.accesses.retain(|access| matches!(access.action, Action::Write(_) | Action::Delete(_)));
+            record.scans.clear();
+        }
+        if record.accesses.is_empty() && (outcome != Outcome::Committed || record.statements.is_empty()) {
+            return;
+        }
+        self.finished += 1;
+        self.unfenced += u32::from(!record.fence);
+        (record.session, record.number, record.outcome, record.finished) =
+            (self.watch.id, self.finished, outcome, now());
+        record.client = (!record.fence).then(|| self.client.clone());
+        self.collector.send(Event::Finished(record));
+    }
+
+    /// Whether a fence should come before the next transaction: the session is new or back from
+    /// idling, or enough transactions or time have passed.
+    pub fn is_fence_due(&self, time: u64) -> bool {
+        let (settings, waited) = (&self.collector.settings, time.saturating_sub(self.last_fence));
+        !self.present
+            || (self.unfenced >= settings.fence_every && waited >= FENCE_GAP)
+            || waited >= settings.fence_interval.as_micros() as u64
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.present
+    }
+
+    pub fn has_unfenced(&self) -> bool {
+        self.unfenced > 0
+    }
+
+    pub fn start_fence(&mut self, may_write: bool) -> FenceKind {
+        let (time, last) = (now(), &self.collector.last_write_fence);
+        (self.unfenced, self.last_fence, self.present) = (0, time, true);
+        let opens = may_write
+            && last.fetch_update(Relaxed, Relaxed, |last| (time >= last + EPOCH_GAP).then_some(time)).is_ok();
+        if opens { FenceKind::Write(self.mint()) } else { FenceKind::Read }
+    }
+
+    /// `seen` is the tag that the fence row had.
+    pub fn finish_fence(&mut self, kind: FenceKind, started: u64, seen: Tag, outcome: Outcome) {
+        let mut txn = Transaction::new(started, Isolation::Serializable);
+        txn.record.fence = true;
+        let actions = match kind {
+            FenceKind::Read => [Some(Action::Read(seen)), None],
+            FenceKind::Write(tag) => [Some(Action::Replace(seen)), Some(Action::Write(tag))],
+        };
+        actions.into_iter().flatten().for_each(|action| _ = txn.record(action, &FENCE_TABLE, "".into()));
+        self.finish(txn, outcome);
+    }
+
+    /// Stops the verifier from waiting on this session. A fence is due before it does more.
+    pub fn leave(&mut self) {
+        if std::mem::take(&mut self.present) || self.unfenced > 0 {
+            self.collector.send(Event::Left { session: self.watch.id });
+        }
+        self.unfenced = 0;
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.leave();
+        self.report(None, None);
+        self.collector.sessions.lock().remove(self.slot);
+    }
+}

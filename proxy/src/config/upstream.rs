@@ -1,0 +1,159 @@
+//! The URL of a database.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use url::{Host, Url};
+
+use super::Secret;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Protocol {
+    Postgres,
+    Datastore,
+    Etcd,
+}
+
+/// As libpq has them.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum SslMode {
+    Disable,
+    Prefer,
+    Require,
+    VerifyCa,
+    VerifyFull,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Upstream {
+    pub protocol: Protocol,
+    pub host: String,
+    pub port: u16,
+    /// The database, the Datastore project, or "etcd".
+    pub database: String,
+    /// For the proxy's own work only.
+    pub user: Option<String>,
+    pub password: Option<Secret>,
+    pub ssl_mode: SslMode,
+    /// `None` for the system's.
+    pub root_certificate: Option<PathBuf>,
+    /// Further settings for the proxy's own sessions.
+    pub options: Option<String>,
+}
+
+impl Upstream {
+    /// The host and port, as a URL has them.
+    pub fn authority(&self) -> String {
+        if self.host.contains(':') {
+            format!("[{}]:{}", self.host, self.port)
+        } else {
+            format!("{}:{}", self.host, self.port)
+        }
+    }
+
+    fn set(&mut self, name: &str, value: String) -> Result<()> {
+        match name {
+            "sslmode" => {
+                self.ssl_mode = match value.as_str() {
+                    "disable" => SslMode::Disable,
+                    "allow" | "prefer" => SslMode::Prefer,
+                    "require" => SslMode::Require,
+                    "verify-ca" => SslMode::VerifyCa,
+                    "verify-full" => SslMode::VerifyFull,
+                    _ => bail!("sslmode must be disable, allow, prefer, require, verify-ca or verify-full"),
+                }
+            }
+            "sslrootcert" => self.root_certificate = Some(value.into()),
+            "host" => self.host = value,
+            "port" => self.port = value.parse().context("the port is not a number")?,
+            "dbname" => self.database = value,
+            "user" => self.user = Some(value),
+            "password" => self.password = Some(Secret(value)),
+            "options" => self.options = Some(value),
+            // These describe a client's own connection, and are often pasted along.
+            "application_name" | "connect_timeout" | "channel_binding" | "gssencmode" => {}
+            _ => bail!("the URL parameter {name:?} is not supported"),
+        }
+        Ok(())
+    }
+}
+
+impl FromStr for Upstream {
+    type Err = anyhow::Error;
+
+    /// No error repeats the URL, which may hold a password.
+    fn from_str(text: &str) -> Result<Upstream> {
+        let url = Url::parse(text).map_err(|error| {
+            anyhow::anyhow!("the upstream is not a URL such as postgres://user@host/database: {error}")
+        })?;
+        let (protocol, ssl_mode, port) = match url.scheme() {
+            "postgres" | "postgresql" => (Protocol::Postgres, SslMode::Prefer, 5432),
+            "datastore+http" => (Protocol::Datastore, SslMode::Disable, 80),
+            "datastore+https" => (Protocol::Datastore, SslMode::VerifyFull, 443),
+            "etcd+http" => (Protocol::Etcd, SslMode::Disable, 2379),
+            "etcd+https" => (Protocol::Etcd, SslMode::VerifyFull, 2379),
+            _ => bail!("the upstream must start with postgres://, datastore+http(s):// or etcd+http(s)://"),
+        };
+        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let mut upstream = Upstream {
+            protocol,
+            host: match url.host() {
+                Some(Host::Ipv6(address)) => address.to_string(),
+                other => other.map_or("localhost".into(), |host| decode(&host.to_string())),
+            },
+            port: url.port().unwrap_or(port),
+            database: decode(url.path().trim_matches('/')),
+            user: Some(decode(url.username())).filter(|user| !user.is_empty()),
+            password: url.password().map(decode).map(Secret),
+            ssl_mode,
+            root_certificate: None,
+            options: None,
+        };
+        url.query_pairs().try_for_each(|(name, value)| upstream.set(&name, value.into_owned()))?;
+        // Over a socket the database would take every client for the proxy's own system user.
+        ensure!(
+            !upstream.host.starts_with(['/', '@']),
+            "the upstream must be a TCP address, not a Unix socket"
+        );
+        if upstream.root_certificate.take_if(|path| path.as_os_str() == "system").is_some() {
+            upstream.ssl_mode = SslMode::VerifyFull;
+        } else if upstream.root_certificate.is_some() && upstream.ssl_mode == SslMode::Require {
+            upstream.ssl_mode = SslMode::VerifyCa;
+        }
+        match protocol {
+            Protocol::Postgres => {
+                let user = upstream.user.get_or_insert_with(|| {
+                    std::env::var("PGUSER").or(std::env::var("USER")).unwrap_or("postgres".into())
+                });
+                if upstream.database.is_empty() {
+                    upstream.database = user.clone();
+                }
+            }
+            Protocol::Datastore => ensure!(
+                !upstream.database.is_empty(),
+                "a Datastore URL ends with the project: datastore+https://HOST/PROJECT"
+            ),
+            Protocol::Etcd => upstream.database = "etcd".into(),
+        }
+        Ok(upstream)
+    }
+}
+
+impl TryFrom<String> for Upstream {
+    type Error = anyhow::Error;
+
+    fn try_from(text: String) -> Result<Upstream> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Upstream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.authority())
+    }
+}

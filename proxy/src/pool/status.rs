@@ -1,0 +1,63 @@
+//! The answer of `/v1/status`.
+
+use cobra_shared::report::{Unchecked, Verdict};
+use serde::Serialize;
+
+use crate::collector::{CoverageCounts, OpenTransaction};
+
+#[derive(Clone, Default, Serialize)]
+pub struct Transactions {
+    pub captured: u64,
+    pub verified: u64,
+    pub retained: u64,
+    pub dropped: u64,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct Status {
+    pub verdict: Verdict,
+    /// Kinds of violation.
+    pub violations: u64,
+    pub unacknowledged: u64,
+    pub transactions: Transactions,
+    pub coverage: CoverageCounts,
+    pub unchecked: Unchecked,
+    pub fences: u64,
+    pub sessions: u64,
+    pub lag_seconds: f64,
+    pub memory_bytes: u64,
+    pub journal_bytes: u64,
+    pub journal_blocked: bool,
+    /// The transaction that keeps history from being collected, if there is one.
+    pub held_back_by: Option<OpenTransaction>,
+    pub audits: Vec<String>,
+}
+
+impl std::iter::Sum for Status {
+    fn sum<I: Iterator<Item = Status>>(all: I) -> Status {
+        all.fold(Status::default(), |mut sum, one| {
+            sum.verdict = sum.verdict.max(one.verdict);
+            sum.violations += one.violations;
+            sum.unacknowledged += one.unacknowledged;
+            sum.transactions.captured += one.transactions.captured;
+            sum.transactions.verified += one.transactions.verified;
+            sum.transactions.retained += one.transactions.retained;
+            sum.transactions.dropped += one.transactions.dropped;
+            sum.coverage += one.coverage;
+            sum.unchecked += one.unchecked;
+            sum.fences += one.fences;
+            sum.sessions += one.sessions;
+            sum.lag_seconds = sum.lag_seconds.max(one.lag_seconds);
+            sum.memory_bytes += one.memory_bytes;
+            sum.journal_bytes += one.journal_bytes;
+            sum.journal_blocked |= one.journal_blocked;
+            sum.held_back_by = sum
+                .held_back_by
+                .into_iter()
+                .chain(one.held_back_by)
+                .max_by(|a, b| a.open_seconds.total_cmp(&b.open_seconds));
+            sum.audits.extend(one.audits);
+            sum
+        })
+    }
+}

@@ -1,0 +1,159 @@
+//! What the source of a function or a DO block might do. Its statements never pass the proxy, so
+//! this goes by words, and errs towards "it might".
+
+use foldhash::HashSet;
+
+#[derive(Clone, Default)]
+pub struct Body {
+    text: String,
+    pub words: HashSet<String>,
+}
+
+macro_rules! pattern {
+    ($text:literal) => {{
+        static PATTERN: std::sync::LazyLock<regex::Regex> =
+            std::sync::LazyLock::new(|| regex::Regex::new($text).expect("the pattern is fixed, and tested"));
+        &*PATTERN
+    }};
+}
+pub(crate) use pattern;
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty())
+}
+
+impl Body {
+    pub fn new(source: &str) -> Body {
+        let text = source.to_lowercase().replace('"', "");
+        Body { words: words(&text).map(str::to_owned).collect(), text }
+    }
+
+    fn says_any(&self, wanted: &[&str]) -> bool {
+        wanted.iter().any(|word| self.words.contains(*word))
+    }
+
+    pub fn mentions(&self, name: &str) -> bool {
+        words(&name.to_lowercase()).all(|word| self.words.contains(word))
+    }
+
+    pub fn inserts_or_deletes(&self) -> bool {
+        self.says_any(&["insert", "delete", "merge", "truncate", "copy"])
+    }
+
+    /// Whether it builds statements at run time, which could write to any table.
+    pub fn writes_anywhere(&self) -> bool {
+        pattern!(r"\bexecute\b|spi_").is_match(&self.text)
+            && !pattern!(r"\bexecute\s+(function|procedure)\b").is_match(&self.text)
+            || (self.words.contains("execute") && self.inserts_or_deletes())
+    }
+
+    /// Whether it may change how names resolve, or the default isolation level.
+    pub fn changes_session(&self) -> bool {
+        self.says_any(&[
+            "search_path",
+            "default_transaction_isolation",
+            "characteristics",
+            "temp",
+            "temporary",
+        ]) || pattern!(r"set\s+(local\s+|session\s+)?(role|authorization)|set_config\s*\(\s*'role")
+            .is_match(&self.text)
+    }
+
+    pub fn changes_schema(&self) -> bool {
+        pattern!(r"\b(create|alter|drop)\s+(\w+\s+){0,3}(table|view|schema|function)\b").is_match(&self.text)
+    }
+
+    /// Whether it assigns the column in an update of the table.
+    pub fn assigns(&self, table: &str, column: &str) -> bool {
+        let (table, column) = (table.to_lowercase(), column.to_lowercase());
+        pattern!(r"(?s)\b(?:update|into)\s+(?:only\s+)?(?:\w+\.)?(\w+)[^;]*?\bset\b([^;]*)")
+            .captures_iter(&self.text)
+            .any(|update| {
+                let assignments =
+                    pattern!(r"\b(where|returning)\b").split(&update[2]).next().unwrap_or_default();
+                let mut targets = pattern!(r"(?:^|,)\s*(\w+|\([\w\s,]+\))\s*=").captures_iter(assignments);
+                update[1] == table && targets.any(|target| words(&target[1]).any(|word| word == column))
+            })
+    }
+
+    /// For a trigger function: whether it assigns the column of the new row.
+    pub fn assigns_new(&self, column: &str) -> bool {
+        let mut targets =
+            pattern!(r"(?:(?:^|;|\b(?:begin|then|else|loop))\s*new\.(\w+)\s*:?=|\binto\s+new\.(\w+))")
+                .captures_iter(&self.text);
+        targets
+            .any(|target| target.iter().skip(1).flatten().any(|name| name.as_str() == column.to_lowercase()))
+    }
+
+    /// For a trigger function: whether it uses a row as a whole, other than to return it.
+    pub fn uses_trigger_row(&self) -> bool {
+        let returns = pattern!(
+            r"return\s+(coalesce\s*\(\s*(new|old)\s*,\s*(new|old)\s*\)|new\b|old\b)|--[^\n]*|'[^']*'"
+        );
+        pattern!(r"\b(new|old)\b\s*([^.\s]|\.\s*\*)").is_match(&returns.replace_all(&self.text, ""))
+    }
+
+    pub fn has_star(&self) -> bool {
+        pattern!(r"(\bselect|\breturning|\bdistinct|[,.])\s*\*").is_match(&self.text)
+    }
+
+    /// Whether extra columns in a table that it names would change what it does.
+    pub fn depends_on_columns(&self, returns_the_rows: bool) -> bool {
+        let harmless =
+            pattern!(r"exists\s*\(\s*select\s*\*|\*\s*into\b|\bfor\s+\w+\s+in\s+\(?select\s*(\w+\.)?\*");
+        let rest = Body { text: harmless.replace_all(&self.text, "").into_owned(), ..Body::default() };
+        pattern!(r"\b(row_to_json|to_jsonb?|jsonb?_agg|hstore)\s*\(\s*\w+\s*\)").is_match(&self.text)
+            || (rest.has_star() && !returns_the_rows)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn assignments_are_told_from_conditions() {
+        let assigns = |source: &str| Body::new(source).assigns("T", "id");
+        assert!(
+            assigns("UPDATE public.\"T\" SET v = 1, id = 2") && assigns("update t x set (a, id) = (1, 2)")
+        );
+        assert!(assigns("insert into t values (1) on conflict (id) do update set id = 5"));
+        assert!(
+            !assigns("update t set v = id + 1 where id = 3")
+                && !assigns("update u set id = 1; select from t")
+        );
+        assert!(Body::new("begin new.id := 4; return new; end").assigns_new("id"));
+        assert!(!Body::new("begin if new.id = 4 then new.v = 1; end if; return new; end").assigns_new("id"));
+    }
+
+    #[test]
+    fn whole_rows_are_told_from_their_fields() {
+        for (source, whole) in [
+            ("log(to_jsonb(NEW)); return new;", true),
+            ("select old.*;", true),
+            ("new.at = now(); return NEW;", false),
+        ] {
+            assert_eq!(Body::new(source).uses_trigger_row(), whole, "{source}");
+        }
+        assert!(Body::new("insert into a select * from t").depends_on_columns(false));
+        assert!(
+            !Body::new("select * into r from t; select count(*), 2 * 3 from t").depends_on_columns(false)
+        );
+    }
+
+    #[test]
+    fn side_effects_are_noticed() {
+        assert!(Body::new("execute format('delete from %I', name)").writes_anywhere());
+        assert!(
+            Body::new("set local role x").changes_session()
+                && Body::new("create unlogged table x ()").changes_schema()
+        );
+        let plain = Body::new("update t set v = 1");
+        assert!(
+            !plain.writes_anywhere()
+                && !plain.changes_session()
+                && !plain.changes_schema()
+                && !plain.inserts_or_deletes()
+        );
+    }
+}

@@ -1,0 +1,12 @@
+-- Changes whenever anything that database.sql reads does. Temporary tables do not count.
+SELECT concat_ws(' ',
+  (SELECT count(*) || ':' || sum(c.xmin::text::int8 + a.xmin::text::int8) FROM pg_class c
+   JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 WHERE c.oid >= 16384 AND c.relpersistence <> 't'),
+  (SELECT count(*) || ':' || sum(xmin::text::int8) FROM pg_proc WHERE oid >= 16384),
+  (SELECT count(*) || ':' || sum(xmin::text::int8) FROM pg_constraint WHERE oid >= 16384 AND NOT pg_is_other_temp_schema(connamespace)),
+  (SELECT count(*) || ':' || sum(xmin::text::int8) FROM pg_trigger),
+  (SELECT count(*) || ':' || sum(xmin::text::int8) FROM pg_rewrite WHERE oid >= 16384),
+  (SELECT count(*) || ':' || sum(xmin::text::int8) FROM pg_namespace WHERE nspname !~ '^pg_(toast|temp)'),
+  (SELECT count(*) || ':' || sum(xmin::text::int8) FROM pg_auth_members),
+  (SELECT count(*) FROM pg_roles WHERE rolsuper),
+  (SELECT count(*) FROM pg_publication), (SELECT count(*) FROM pg_publication_rel))

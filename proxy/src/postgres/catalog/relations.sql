@@ -1,0 +1,35 @@
+-- Describes the relations that FILTER selects, as a JSON array. It reads only catalogs and calls
+-- nothing that locks a relation, so it never waits on a client.
+SELECT coalesce(pg_catalog.json_agg(r), '[]') FROM (
+  SELECT c.oid::int8, n.nspname AS schema, c.relname AS name, c.relkind AS kind,
+    c.relpersistence = 't' AS temporary, c.relpersistence = 'u' AS unlogged, c.relpages AS pages,
+    c.relrowsecurity AS row_security, c.relhasrules AND c.relkind IN ('r', 'p') AS has_rules,
+    coalesce(c.reloptions::text ~ 'security_barrier', false) AS barrier,
+    CASE WHEN c.relispartition THEN pg_catalog.pg_partition_root(c.oid)::oid::int8 END AS root,
+    (SELECT coalesce(pg_catalog.json_agg(a), '[]') FROM (
+       SELECT attname AS name, attnum AS number, attgenerated <> '' AS generated, atthasdef AS has_default
+       FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum) a
+    ) AS columns,
+    (SELECT pg_catalog.json_build_object('oid', p.oid::int8, 'name', p.conname, 'deferrable', p.condeferrable,
+       'columns', (SELECT pg_catalog.json_agg(k) FROM (
+         SELECT a.attname AS name, coalesce(nullif(t.typbasetype, 0), t.oid)::int8 AS type,
+           t.typtype = 'e' AS is_enum, coalesce(l.collisdeterministic, true) AS deterministic
+         FROM pg_catalog.unnest(p.conkey) WITH ORDINALITY u (number, place)
+         JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND a.attnum = u.number
+         JOIN pg_catalog.pg_type t ON t.oid = a.atttypid
+         LEFT JOIN pg_catalog.pg_collation l ON l.oid = a.attcollation ORDER BY u.place) k))
+     FROM pg_catalog.pg_constraint p WHERE p.conrelid = c.oid AND p.contype = 'p' AND c.oid >= 16384
+    ) AS key,
+    EXISTS (SELECT FROM pg_catalog.pg_index WHERE indrelid = c.oid AND (indisunique OR indisexclusion) AND NOT indisprimary)
+      AS has_other_unique,
+    (SELECT coalesce(pg_catalog.json_agg(pg_catalog.json_build_array(grantee::int8, privilege_type)), '[]')
+     FROM pg_catalog.aclexplode(coalesce(c.relacl, pg_catalog.acldefault('r', c.relowner)))
+     WHERE privilege_type IN ('SELECT', 'INSERT', 'UPDATE') AND c.oid >= 16384) AS grants,
+    (SELECT coalesce(pg_catalog.json_agg(t), '[]') FROM (
+       SELECT f.proname AS function, tgtype & 3 = 3 AS before_row, tgtype & 16 = 16 AS on_update,
+         coalesce(tgqual::text ~ ':varattno 0 ', false) OR tgoldtable IS NOT NULL OR tgnewtable IS NOT NULL AS whole_row
+       FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc f ON f.oid = tgfoid WHERE tgrelid = c.oid AND NOT tgisinternal) t
+    ) AS triggers
+  FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+  WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND (FILTER)
+) r

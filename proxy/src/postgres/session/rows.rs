@@ -1,0 +1,164 @@
+//! Takes the hidden columns out of results, and reads the records in them.
+
+use cobra_shared::Tag;
+use compact_str::CompactString;
+
+use crate::postgres::catalog::HIDDEN;
+use crate::postgres::sql::lookup::push_key_part;
+use crate::postgres::sql::plan::Plan;
+use crate::postgres::wire::{self, Fields, Malformed};
+
+/// The size of a column's description after its name.
+const DESCRIPTION: usize = 18;
+
+#[derive(Default)]
+pub struct Layout {
+    /// The place of each hidden column, and the number in its name if it has one.
+    pub hidden: Vec<(usize, Option<u32>)>,
+}
+
+impl Layout {
+    /// Finds the hidden columns of a RowDescription, and writes it without them.
+    pub fn describe(body: &[u8], out: Option<&mut Vec<u8>>) -> Result<Layout, Malformed> {
+        let (mut fields, mut layout, mut scratch) = (Fields(body), Layout::default(), Vec::new());
+        let count = fields.count()?;
+        let wanted = out.is_some();
+        let out = out.unwrap_or(&mut scratch);
+        let start = out.len();
+        wire::frame(out, b'T', |out| {
+            out.extend([0, 0]);
+            for place in 0..count {
+                let column = fields;
+                let (name, _) = (fields.string()?, fields.bytes(DESCRIPTION)?);
+                match name.strip_prefix(HIDDEN.as_bytes()) {
+                    Some(rest) => layout
+                        .hidden
+                        .push((place, std::str::from_utf8(rest).ok().and_then(|number| number.parse().ok()))),
+                    None if wanted => out.extend_from_slice(fields.since(column)),
+                    None => {}
+                }
+            }
+            Ok(())
+        })
+        .inspect_err(|_| out.truncate(start))?;
+        out[start + wire::HEADER..][..2]
+            .copy_from_slice(&((count - layout.hidden.len()) as u16).to_be_bytes());
+        Ok(layout)
+    }
+}
+
+/// Writes a DataRow without its hidden columns, and passes each numbered one to `found`. With no
+/// layout, the hidden columns are those that the plan added at the end.
+pub fn split_row<'a>(
+    body: &'a [u8],
+    layout: Option<&Layout>,
+    plan: &Plan,
+    out: Option<&mut Vec<u8>>,
+    mut found: impl FnMut(u32, &'a [u8]),
+) -> Result<(), Malformed> {
+    let mut fields = Fields(body);
+    let count = fields.count()?;
+    let added =
+        plan.captures.iter().take(plan.added_columns).zip(count.saturating_sub(plan.added_columns)..count);
+    let added = added.filter(|_| layout.is_none()).map(|(capture, place)| (place, Some(capture.number)));
+    let hidden = layout
+        .into_iter()
+        .flat_map(|layout| layout.hidden.iter().copied())
+        .chain(added)
+        .filter(|(place, _)| *place < count);
+    let visible = count - hidden.clone().count();
+    let mut split = |keep: &mut dyn FnMut(&[u8])| {
+        let mut next = 0;
+        for (place, number) in hidden.clone() {
+            let run = fields;
+            (next..place).try_for_each(|_| fields.value().map(drop))?;
+            keep(fields.since(run));
+            number.zip(fields.value()?).into_iter().for_each(|(number, value)| found(number, value));
+            next = place + 1;
+        }
+        keep(fields.0);
+        Ok(())
+    };
+    let Some(out) = out else { return split(&mut |_| {}) };
+    let start = out.len();
+    wire::frame(out, b'D', |out| {
+        out.extend((visible as u16).to_be_bytes());
+        split(&mut |bytes| out.extend_from_slice(bytes))
+    })
+    .inspect_err(|_| out.truncate(start))
+}
+
+/// One row's tags and key.
+pub struct Row {
+    /// `None` for null.
+    pub tags: [Option<Tag>; 2],
+    pub key: CompactString,
+}
+
+/// Reads a capture column: records as PostgreSQL prints them, each perhaps in hexadecimal between
+/// angle brackets, and perhaps a count at the end. Returns whether it held all that it should.
+pub fn read_records(mut value: &[u8], tags: usize, found: &mut impl FnMut(Row)) -> bool {
+    let mut count = 0u64;
+    loop {
+        match value.first() {
+            None => return true,
+            Some(b'(') if read_record(&mut value, tags, found).is_some() => {}
+            Some(b'<') => {
+                let Some(end) = memchr::memchr(b'>', value) else { return false };
+                if hex::decode(&value[1..end])
+                    .ok()
+                    .and_then(|record| read_record(&mut &record[..], tags, found))
+                    .is_none()
+                {
+                    return false;
+                }
+                value = &value[end + 1..];
+            }
+            Some(_) => {
+                return std::str::from_utf8(value).ok().and_then(|digits| digits.parse().ok()) == Some(count);
+            }
+        }
+        count += 1;
+    }
+}
+
+fn read_record(value: &mut &[u8], tags: usize, found: &mut impl FnMut(Row)) -> Option<()> {
+    let (mut row, mut unquoted, mut matched) =
+        (Row { tags: [None; 2], key: CompactString::default() }, Vec::new(), false);
+    for place in 0.. {
+        *value = value.get(1..)?;
+        let quoted = value.first() == Some(&b'"');
+        let field = if quoted {
+            unquoted.clear();
+            *value = &value[1..];
+            loop {
+                match *value {
+                    [b'"', b'"', ..] | [b'\\', _, ..] => unquoted.push(value.split_off(..2)?[1]),
+                    [b'"', ..] => break *value = &value[1..],
+                    _ => unquoted.push(value.split_off(..1)?[0]),
+                }
+            }
+            &unquoted[..]
+        } else {
+            value.split_off(..memchr::memchr2(b',', b')', value)?)?
+        };
+        if place < tags {
+            row.tags[place] = if field.is_empty() { None } else { Some(Tag::parse(field)?) };
+        } else if quoted || !field.is_empty() {
+            matched = true;
+            match std::str::from_utf8(field) {
+                Ok(text) => push_key_part(&mut row.key, place - tags, text),
+                Err(_) => push_key_part(&mut row.key, place - tags, &field.escape_ascii().to_string()),
+            }
+        }
+        if value.first() != Some(&b',') {
+            break;
+        }
+    }
+    *value = value.strip_prefix(b")")?;
+    // A key is never null, so this is the missing side of an outer join.
+    if matched {
+        found(row);
+    }
+    Some(())
+}

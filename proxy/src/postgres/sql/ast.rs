@@ -1,0 +1,165 @@
+//! Helpers over the parse tree.
+
+use pg_query::NodeEnum as N;
+use pg_query::protobuf::{self as pg, Node};
+
+pub fn kind(node: &Node) -> Option<&N> {
+    node.node.as_ref()
+}
+
+pub fn inner(node: &Option<Box<Node>>) -> Option<&N> {
+    node.as_deref().and_then(kind)
+}
+
+pub fn string(node: &Node) -> Option<&str> {
+    if let N::String(string) = kind(node)? { Some(&string.sval) } else { None }
+}
+
+pub fn last_name(names: &[Node]) -> &str {
+    names.last().and_then(string).unwrap_or_default()
+}
+
+/// The schema, or nothing, and the name.
+pub fn qualified_name(names: &[Node]) -> (&str, &str) {
+    (names.len().checked_sub(2).and_then(|at| string(&names[at])).unwrap_or_default(), last_name(names))
+}
+
+pub fn targets(list: &[Node]) -> impl Iterator<Item = &pg::ResTarget> + Clone {
+    list.iter().filter_map(|node| if let N::ResTarget(target) = kind(node)? { Some(&**target) } else { None })
+}
+
+pub fn items(node: &Node) -> &[Node] {
+    if let Some(N::List(list)) = kind(node) { &list.items } else { &[] }
+}
+
+pub fn is_star(column: &pg::ColumnRef) -> bool {
+    matches!(column.fields.last().and_then(kind), Some(N::AStar(_)))
+}
+
+pub fn star(node: Option<&N>) -> Option<&pg::ColumnRef> {
+    if let N::ColumnRef(column) = node? { Some(column).filter(|column| is_star(column)) } else { None }
+}
+
+pub fn text_constant(node: &Node) -> Option<String> {
+    let N::AConst(constant) = kind(node)? else { return None };
+    match constant.val.as_ref()? {
+        pg::a_const::Val::Sval(text) => Some(text.sval.clone()),
+        _ => None,
+    }
+}
+
+/// A column's position, as `ORDER BY` and `GROUP BY` may give it.
+pub fn ordinal(node: &Node) -> Option<i32> {
+    match kind(node)? {
+        N::SortBy(sort) => ordinal(sort.node.as_deref()?),
+        N::AConst(pg::AConst { val: Some(pg::a_const::Val::Ival(number)), .. }) => Some(number.ival),
+        _ => None,
+    }
+}
+
+/// The terms of a chain of `AND`s.
+pub fn conjuncts<'a>(node: Option<&'a Node>, out: &mut Vec<&'a N>) {
+    match node.and_then(kind) {
+        Some(N::BoolExpr(and)) if and.boolop() == pg::BoolExprType::AndExpr => {
+            and.args.iter().for_each(|term| conjuncts(Some(term), out))
+        }
+        other => out.extend(other),
+    }
+}
+
+/// The name that the server gives a result column.
+pub fn column_name(node: Option<&N>) -> String {
+    match node {
+        Some(N::ColumnRef(column)) => last_name(&column.fields).into(),
+        Some(N::FuncCall(call)) => last_name(&call.funcname).into(),
+        Some(N::TypeCast(cast)) => column_name(inner(&cast.arg)),
+        _ => "?column?".into(),
+    }
+}
+
+/// The expressions directly within one, less any subquery. `None` for a kind that is not known.
+pub fn children(node: &N) -> Option<Vec<&Node>> {
+    fn json(value: &Option<Box<pg::JsonValueExpr>>) -> Option<&Node> {
+        value.as_ref()?.raw_expr.as_deref()
+    }
+    fn window(window: &pg::WindowDef) -> impl Iterator<Item = &Node> {
+        window
+            .partition_clause
+            .iter()
+            .chain(&window.order_clause)
+            .chain(window.start_offset.as_deref())
+            .chain(window.end_offset.as_deref())
+    }
+    macro_rules! of {
+        ($($single:expr),* $(; $($many:expr),*)?) => {{
+            let mut all: Vec<&Node> = Vec::new();
+            $(all.extend($single.as_deref());)*
+            $($(all.extend($many);)*)?
+            all
+        }};
+    }
+    Some(match node {
+        N::ColumnRef(_)
+        | N::ParamRef(_)
+        | N::AConst(_)
+        | N::AStar(_)
+        | N::String(_)
+        | N::Integer(_)
+        | N::SqlvalueFunction(_)
+        | N::SetToDefault(_)
+        | N::CurrentOfExpr(_)
+        | N::MergeSupportFunc(_)
+        | N::JsonArrayQueryConstructor(_)
+        | N::ColumnDef(_) => Vec::new(),
+        N::List(n) => of!(; &n.items),
+        N::ResTarget(n) => of!(n.val; &n.indirection),
+        N::AExpr(n) => of!(n.lexpr, n.rexpr),
+        N::BoolExpr(n) => of!(; &n.args),
+        N::TypeCast(n) => of!(n.arg),
+        N::CollateClause(n) => of!(n.arg),
+        N::FuncCall(n) => {
+            of!(n.agg_filter; &n.args, &n.agg_order, n.over.iter().flat_map(|over| window(over)))
+        }
+        N::NamedArgExpr(n) => of!(n.arg),
+        N::SubLink(n) => of!(n.testexpr),
+        N::CaseExpr(n) => of!(n.arg, n.defresult; &n.args),
+        N::CaseWhen(n) => of!(n.expr, n.result),
+        N::AArrayExpr(n) => of!(; &n.elements),
+        N::RowExpr(n) => of!(; &n.args),
+        N::CoalesceExpr(n) => of!(; &n.args),
+        N::MinMaxExpr(n) => of!(; &n.args),
+        N::NullTest(n) => of!(n.arg),
+        N::BooleanTest(n) => of!(n.arg),
+        N::AIndirection(n) => of!(n.arg; &n.indirection),
+        N::AIndices(n) => of!(n.lidx, n.uidx),
+        N::SortBy(n) => of!(n.node),
+        N::WindowDef(n) => window(n).collect(),
+        N::GroupingSet(n) => of!(; &n.content),
+        N::GroupingFunc(n) => of!(; &n.args),
+        N::MultiAssignRef(n) => n.source.as_deref().into_iter().filter(|_| n.colno == 1).collect(),
+        N::XmlExpr(n) => of!(; &n.named_args, &n.args),
+        N::XmlSerialize(n) => of!(n.expr),
+        N::JsonObjectConstructor(n) => of!(; &n.exprs),
+        N::JsonArrayConstructor(n) => of!(; &n.exprs),
+        N::JsonKeyValue(n) => of!(n.key; json(&n.value)),
+        N::JsonValueExpr(n) => of!(n.raw_expr),
+        N::JsonArgument(n) => of!(; json(&n.val)),
+        N::JsonFuncExpr(n) => of!(n.pathspec; json(&n.context_item), &n.passing),
+        N::JsonIsPredicate(n) => of!(n.expr),
+        N::JsonParseExpr(n) => of!(; json(&n.expr)),
+        N::JsonScalarExpr(n) => of!(n.expr),
+        N::JsonSerializeExpr(n) => of!(; json(&n.expr)),
+        N::JsonArrayAgg(n) => of!(; json(&n.arg)),
+        N::JsonObjectAgg(n) => {
+            n.arg.iter().flat_map(|pair| pair.key.as_deref().into_iter().chain(json(&pair.value))).collect()
+        }
+        _ => return None,
+    })
+}
+
+/// Whether any expression within, outside subqueries, passes the test. An unknown kind does.
+pub fn any(node: &Node, test: &impl Fn(&N) -> bool) -> bool {
+    kind(node).is_some_and(|node| {
+        test(node) || children(node).is_none_or(|children| children.into_iter().any(|child| any(child, test)))
+    })
+}

@@ -1,0 +1,256 @@
+//! The start of a connection: TLS, cancellation, and authentication, which the database decides.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, bail, ensure};
+use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::Proxy;
+use super::wire::{self, CANCEL_REQUEST, Fields, GSS_REQUEST, HEADER, SSL_REQUEST};
+use crate::tls::Stream;
+
+/// PostgreSQL's own limits on a start-up packet and on an authentication message.
+const MAX_STARTUP: usize = 10_000;
+const MAX_AUTHENTICATION: usize = 65_535;
+const TLS_HANDSHAKE: u8 = 0x16;
+
+const AUTHENTICATED: u32 = 0;
+const CLEARTEXT: u32 = 3;
+const SASL: u32 = 10;
+const SASL_CONTINUE: u32 = 11;
+const SASL_FINAL: u32 = 12;
+const GSS_CONTINUE: u32 = 8;
+
+pub struct Client {
+    pub stream: Stream,
+    pub encrypted: bool,
+}
+
+/// A start-up message, as sent and as understood.
+pub struct Startup {
+    packet: Vec<u8>,
+    pub user: String,
+    pub database: String,
+    /// A replication connection speaks another protocol.
+    pub replication: bool,
+}
+
+impl Client {
+    pub async fn refuse(&mut self, code: &str, message: &str) {
+        _ = self.stream.write_all(&wire::fatal(code, message)).await;
+        _ = self.stream.shutdown().await;
+        // Closing with bytes unread would reset the connection, and could lose the error.
+        let mut rest = (&mut self.stream).take(1 << 20);
+        _ = tokio::time::timeout(
+            std::time::Duration::from_millis(500),
+            tokio::io::copy(&mut rest, &mut tokio::io::sink()),
+        )
+        .await;
+    }
+}
+
+async fn read_packet(stream: &mut Stream) -> Result<Vec<u8>> {
+    let length = stream.read_u32().await?;
+    ensure!(
+        (8..=MAX_STARTUP).contains(&(length as usize)),
+        wire::Malformed("invalid length of startup packet".into())
+    );
+    let mut packet = length.to_be_bytes().to_vec();
+    packet.resize(length as usize, 0);
+    stream.read_exact(&mut packet[4..]).await?;
+    Ok(packet)
+}
+
+async fn read_frame(stream: &mut Stream) -> Result<Vec<u8>> {
+    let mut frame = vec![0; HEADER];
+    stream.read_exact(&mut frame).await?;
+    let size = wire::peek(&frame)?.map_or(0, |(_, size)| size);
+    ensure!(
+        size <= MAX_AUTHENTICATION,
+        wire::Malformed("a message during authentication is too long".into())
+    );
+    frame.resize(size, 0);
+    stream.read_exact(&mut frame[HEADER..]).await?;
+    Ok(frame)
+}
+
+async fn send(stream: &mut Stream, bytes: &[u8]) -> Result<()> {
+    stream.write_all(bytes).await?;
+    Ok(stream.flush().await?)
+}
+
+async fn send_frame(stream: &mut Stream, kind: u8, parts: &[&[u8]]) -> Result<()> {
+    let mut frame = Vec::new();
+    wire::put(&mut frame, kind, parts);
+    send(stream, &frame).await
+}
+
+fn parse_startup(packet: Vec<u8>) -> Result<Startup, wire::Malformed> {
+    let mut fields = Fields(&packet[4..]);
+    let version = fields.int()?;
+    if version >> 16 != 3 {
+        return Err(wire::Malformed(format!(
+            "unsupported frontend protocol {}.{}",
+            version >> 16,
+            version & 0xffff
+        )));
+    }
+    let (mut user, mut database, mut replication) = (String::new(), String::new(), false);
+    loop {
+        let name = fields.string()?;
+        if name.is_empty() {
+            break;
+        }
+        let value = fields.string()?;
+        let value = String::from_utf8_lossy(&value[..value.len().min(63)]).into_owned();
+        match name {
+            b"user" => user = value,
+            b"database" => database = value,
+            b"replication" => {
+                replication = !["false", "off", "no", "0"].contains(&value.to_lowercase().as_str())
+            }
+            _ => {}
+        }
+    }
+    Ok(Startup {
+        database: if database.is_empty() { user.clone() } else { database },
+        user,
+        replication,
+        packet,
+    })
+}
+
+impl Proxy {
+    /// Settles encryption and reads the start-up message. `None` if the connection is done with.
+    pub(super) async fn greet(
+        &self,
+        socket: TcpStream,
+        peer: SocketAddr,
+    ) -> Result<Option<(Client, Startup)>> {
+        let mut first = [0];
+        let direct = socket.peek(&mut first).await? == 1 && first == [TLS_HANDSHAKE];
+        let mut client = Client { stream: Box::new(socket), encrypted: false };
+        if let (Some((_, acceptor)), true) = (&self.tls, direct) {
+            client = Client { stream: Box::new(acceptor.accept(client.stream).await?), encrypted: true };
+        }
+        // GSS, then TLS, then the message itself.
+        for _ in 0..3 {
+            let startup = match read_packet(&mut client.stream).await {
+                Ok(packet) => match (Fields(&packet[4..]).int()?, &self.tls) {
+                    (SSL_REQUEST, Some((_, acceptor))) if !client.encrypted => {
+                        send(&mut client.stream, b"S").await?;
+                        client = Client {
+                            stream: Box::new(acceptor.accept(client.stream).await?),
+                            encrypted: true,
+                        };
+                        continue;
+                    }
+                    (SSL_REQUEST | GSS_REQUEST, _) => {
+                        send(&mut client.stream, b"N").await?;
+                        continue;
+                    }
+                    // The key is the server's own, so it needs no translation.
+                    (CANCEL_REQUEST, _) => {
+                        let (mut server, _) = self.connector.connect().await?;
+                        send(&mut server, &packet).await?;
+                        _ = server.read_u8().await;
+                        _ = client.stream.shutdown().await;
+                        return Ok(None);
+                    }
+                    _ => parse_startup(packet),
+                },
+                Err(error) => Err(error.downcast::<wire::Malformed>()?),
+            };
+            match startup {
+                // The database's hostssl rules see only the proxy's side of the way.
+                Ok(_)
+                    if self.tls.is_some() && !client.encrypted && !peer.ip().to_canonical().is_loopback() =>
+                {
+                    client.refuse("28000", "connections from other machines must use TLS").await;
+                }
+                Ok(startup) => return Ok(Some((client, startup))),
+                Err(error) => client.refuse("08P01", &error.0).await,
+            }
+            break;
+        }
+        Ok(None)
+    }
+
+    /// Relays authentication. Returns the server's connection if the database accepts the client.
+    pub(super) async fn authenticate(
+        &self,
+        client: &mut Client,
+        startup: &Startup,
+    ) -> Result<Option<Stream>> {
+        let (mut server, certificate) = self.connector.connect().await?;
+        send(&mut server, &startup.packet).await?;
+        loop {
+            let frame = read_frame(&mut server).await.context("the database ended the login")?;
+            let request = (frame[0] == b'R').then(|| Fields(&frame[HEADER..]).int()).transpose()?;
+            match (request, &certificate) {
+                // Channel binding ties a login to the server's certificate, so it passes through
+                // only where the proxy shows the same one.
+                (Some(SASL), Some(certificate))
+                    if !self
+                        .tls
+                        .as_ref()
+                        .is_some_and(|(own, _)| client.encrypted && own.presents(certificate)) =>
+                {
+                    let mechanisms =
+                        frame[HEADER + 4..].split(|&byte| byte == 0).filter(|name| !name.is_empty());
+                    if client.encrypted && mechanisms.clone().any(|name| name == SCRAM_SHA_256.as_bytes()) {
+                        if !log_in_for(client, &mut server).await? {
+                            return Ok(None);
+                        }
+                        continue;
+                    }
+                    let offered: Vec<u8> = mechanisms
+                        .filter(|name| !name.ends_with(b"-PLUS"))
+                        .flat_map(|name| name.iter().copied().chain([0]))
+                        .collect();
+                    send_frame(&mut client.stream, b'R', &[&SASL.to_be_bytes(), &offered, &[0]]).await?;
+                }
+                _ => send(&mut client.stream, &frame).await?,
+            }
+            match request {
+                Some(AUTHENTICATED) => return Ok(Some(server)),
+                None if frame[0] == b'E' => return Ok(None),
+                None | Some(SASL_FINAL) => {}
+                // In Kerberos the server's token is the last, and the client does not answer it.
+                Some(GSS_CONTINUE) => {}
+                Some(_) => {
+                    // A client that has no password hangs up here, and tries again.
+                    let Ok(answer) = read_frame(&mut client.stream).await else { return Ok(None) };
+                    send(&mut server, &answer).await?;
+                }
+            }
+        }
+    }
+}
+
+/// With TLS on both sides, libpq tells the server that it could have bound the channel, and the
+/// server takes that for an attack. So the client gives its password inside TLS, and the proxy
+/// runs SCRAM with it. The database still decides. Returns false if it refuses.
+async fn log_in_for(client: &mut Client, server: &mut Stream) -> Result<bool> {
+    send_frame(&mut client.stream, b'R', &[&CLEARTEXT.to_be_bytes()]).await?;
+    let Ok(answer) = read_frame(&mut client.stream).await else { return Ok(false) };
+    let mut scram = ScramSha256::new(Fields(&answer[HEADER..]).string()?, ChannelBinding::unsupported());
+    let first = scram.message();
+    send_frame(server, b'p', &[SCRAM_SHA_256.as_bytes(), &[0], &(first.len() as u32).to_be_bytes(), first])
+        .await?;
+    loop {
+        let frame = read_frame(server).await?;
+        let mut fields = Fields(&frame[HEADER..]);
+        match (frame[0], fields.int()) {
+            (b'R', Ok(SASL_CONTINUE)) => {
+                tokio::task::block_in_place(|| scram.update(fields.0))?;
+                send_frame(server, b'p', &[scram.message()]).await?;
+            }
+            (b'R', Ok(SASL_FINAL)) => return Ok(scram.finish(fields.0).map(|()| true)?),
+            (b'E', _) => return send(&mut client.stream, &frame).await.map(|()| false),
+            _ => bail!("the database broke off SCRAM"),
+        }
+    }
+}
