@@ -2,11 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
-use crate::process::free_port;
+use crate::process::{free_port, text};
 use crate::wire::Message;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -22,7 +22,9 @@ pub type Tamper = Box<dyn FnMut(Direction, &mut Vec<u8>) -> bool + Send>;
 struct State {
     closed: AtomicBool,
     cut: AtomicBool,
+    target: AtomicU16,
     bytes: AtomicU64,
+    refused: Mutex<Option<String>>,
     sockets: Mutex<Vec<TcpStream>>,
 }
 
@@ -38,13 +40,14 @@ impl Relay {
 
     /// `delay` is added on the way to the server. `tamper` makes one function per connection.
     pub fn start(target: u16, delay: Duration, tamper: impl Fn() -> Tamper + Send + 'static) -> Relay {
-        let (port, state) = (free_port(), Arc::new(State::default()));
+        let (port, state) = (free_port(), Arc::new(State { target: target.into(), ..State::default() }));
         let (listener, shared) =
             (TcpListener::bind(("127.0.0.1", port)).expect("the port is free"), state.clone());
         std::thread::spawn(move || {
             for client in listener.incoming().flatten().take_while(|_| !shared.closed.load(Relaxed)) {
-                let Some(server) =
-                    TcpStream::connect(("127.0.0.1", target)).ok().filter(|_| !shared.cut.load(Relaxed))
+                let Some(server) = TcpStream::connect(("127.0.0.1", shared.target.load(Relaxed)))
+                    .ok()
+                    .filter(|_| !shared.cut.load(Relaxed))
                 else {
                     continue;
                 };
@@ -60,7 +63,9 @@ impl Relay {
                     std::thread::spawn(move || {
                         pump(from, to, delay, |chunk| {
                             shared.bytes.fetch_add(chunk.len() as u64, Relaxed);
-                            tamper.lock().expect("no panic")(direction, chunk)
+                            let refused = shared.refused.lock().expect("no panic").clone();
+                            !refused.is_some_and(|words| text(chunk).contains(&words))
+                                && tamper.lock().expect("no panic")(direction, chunk)
                         })
                     });
                 }
@@ -95,6 +100,20 @@ impl Relay {
 
     pub fn bytes(&self) -> u64 {
         self.state.bytes.load(Relaxed)
+    }
+
+    /// Ends every connection, and from now on each that carries these words.
+    pub fn refuse(&self, words: &str) {
+        *self.state.refused.lock().expect("no panic") = Some(words.into());
+        self.set_cut(true);
+        self.set_cut(false);
+    }
+
+    /// Ends every connection, and sends new ones elsewhere.
+    pub fn retarget(&self, target: u16) {
+        self.state.target.store(target, Relaxed);
+        self.set_cut(true);
+        self.set_cut(false);
     }
 
     /// While cut, it ends every connection, old or new.

@@ -5,6 +5,7 @@ mod cli;
 mod client;
 mod collector;
 mod config;
+mod http;
 mod journal;
 mod pool;
 mod postgres;

@@ -13,8 +13,10 @@ use tokio_util::task::TaskTracker;
 
 use crate::config::{Config, Listener, Protocol};
 use crate::pool::{Pool, Role};
-use crate::{admin, postgres, tls};
+use crate::{admin, http, postgres, tls};
 
+/// The stack of a thread that serves connections. Analysing SQL recurses.
+pub const WORKER_STACK: usize = 8 << 20;
 /// How long open transactions get to finish at shutdown.
 const DRAIN: Duration = Duration::from_secs(10);
 /// Connections over the limit are told so, up to this many at once.
@@ -24,6 +26,7 @@ const REFUSING: usize = 64;
 #[derive(Clone)]
 pub enum Adapter {
     Postgres(Arc<postgres::Proxy>),
+    Http(Arc<http::Proxy>),
 }
 
 impl Adapter {
@@ -31,6 +34,7 @@ impl Adapter {
     pub async fn is_ready(&self) -> Result<()> {
         match self {
             Adapter::Postgres(proxy) => proxy.is_ready().await,
+            Adapter::Http(proxy) => proxy.is_ready().await,
         }
     }
 }
@@ -80,7 +84,9 @@ impl Service {
         for (settings, listener) in config.audits.iter().zip(listeners) {
             let adapter = match settings.upstream()?.protocol {
                 Protocol::Postgres => Adapter::Postgres(postgres::Proxy::start(settings, &pool).await?),
-                _ => anyhow::bail!("unsupported"),
+                Protocol::Datastore | Protocol::Etcd => {
+                    Adapter::Http(http::Proxy::start(settings, &pool, None)?)
+                }
             };
             tracing::info!(audit = settings.name()?, address = %listener.local_addr()?, upstream = %settings.upstream()?, "listening for clients");
             service.accept(listener, adapter.clone(), settings);
@@ -108,6 +114,10 @@ impl Service {
                 let connection = async move {
                     match adapter {
                         Adapter::Postgres(proxy) => proxy.serve(socket, peer, admitted, shutdown).await,
+                        Adapter::Http(proxy) if admitted => {
+                            Box::pin(proxy.serve(socket, peer, shutdown)).await
+                        }
+                        Adapter::Http(_) => {}
                     }
                     drop(counted);
                 };
@@ -142,6 +152,8 @@ impl Service {
 pub fn termination() -> Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt, mut hangup) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+    // Under a limit on file sizes, writes must fail as on a full disk, and not end the process.
+    drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
     Ok(async move {
         loop {
             tokio::select! {

@@ -1,6 +1,17 @@
 //! The real binary against real servers and clients. A test whose server or data is missing is
 //! skipped, and fails when `CI` is set.
 
+mod admin;
+mod anomalies;
+mod check;
+mod clients;
+mod datastore;
+mod durability;
+mod etcd;
+mod existence;
+mod protocol;
+mod setup;
+mod tls;
 mod transparency;
 
 use std::collections::BTreeMap;
@@ -20,10 +31,12 @@ pub enum Need {
     /// A path under the tools folder, or an absolute one.
     File(&'static str),
     Histories,
+    Emulator(cobra_integration_tests::datastore::Kind),
 }
 
 pub const POSTGRES: Need = Need::Postgres(Version::System);
 pub const POSTGRES_18: Need = Need::Postgres(Version::V18_7);
+pub const ETCD: Need = Need::Program("etcd");
 pub const PYTHON: Need = Need::File("python/bin/python");
 
 /// A folder of public histories with an expected.tsv.
@@ -39,6 +52,7 @@ impl Need {
             Need::Postgres(version) => version.binaries().is_some(),
             Need::Program(name) => on_path(name).is_some(),
             Need::File(path) => tools().join(path).exists(),
+            Need::Emulator(kind) => kind.jar().is_some(),
             Need::Histories => histories().is_some(),
         }
     }
@@ -107,17 +121,46 @@ impl Bench {
         Connection::open(self.cobra.port, "postgres", &self.database)
     }
 
+    /// Runs steps such as `a: SELECT 1`, each on the connection that its letter names. `x` goes
+    /// around the proxy. Returns the errors.
+    pub fn interleave(&self, steps: &[impl AsRef<str>]) -> Vec<String> {
+        let mut connections = BTreeMap::new();
+        let run = |step: &str| {
+            let (name, sql) = step.split_once(": ").unwrap();
+            connections
+                .entry(name.to_owned())
+                .or_insert_with(|| if name == "x" { self.direct() } else { self.connect() })
+                .attempt(sql)
+                .err()
+        };
+        steps.iter().map(AsRef::as_ref).filter_map(run).collect()
+    }
+
     pub fn direct(&self) -> Connection {
         self.server.connect(&self.database)
     }
 }
 
 fn main() -> std::process::ExitCode {
-    let modules = [transparency::trials];
+    let modules = [
+        admin::trials,
+        anomalies::trials,
+        check::trials,
+        clients::trials,
+        datastore::trials,
+        durability::trials,
+        etcd::trials,
+        existence::trials,
+        protocol::trials,
+        setup::trials,
+        tls::trials,
+        transparency::trials,
+    ];
     let conclusion = libtest_mimic::run(
         &Arguments::from_args(),
         modules.into_iter().flat_map(|trials| trials()).collect(),
     );
     SERVERS.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).clear();
+    datastore::EMULATORS.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).clear();
     conclusion.exit_code()
 }

@@ -373,12 +373,12 @@ impl Outcome {
         }
         std::fs::write(folder.join("result.json"), serde_json::to_string_pretty(self)? + "\n")?;
         self.order.iter().try_for_each(|order| std::fs::write(folder.join("order.txt"), order))?;
-        for Certificate { violation, history, .. } in &self.certificates {
+        for Certificate { violation, history, level, .. } in &self.certificates {
             let path = |extension: &str| folder.join(format!("violation-{}.{extension}", violation.id));
             std::fs::write(path("json"), serde_json::to_string_pretty(violation)? + "\n")?;
             std::fs::write(path("txt"), render::text(violation))?;
             let mut certificate = Vec::new();
-            format::jsonl::write(history, Some(self.level), &mut certificate)?;
+            format::jsonl::write(history, Some(*level), &mut certificate)?;
             std::fs::write(path("jsonl"), certificate)?;
         }
         Ok(())

@@ -55,7 +55,10 @@ pub fn main() -> ExitCode {
 }
 
 fn block_on(command: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_stack_size(crate::serve::WORKER_STACK)
+        .build()?;
     let result = runtime.block_on(command);
     runtime.shutdown_background();
     result

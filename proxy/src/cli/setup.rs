@@ -27,7 +27,14 @@ pub async fn run(arguments: Arguments, adding: bool) -> Result<ExitCode> {
     for audit in &config.audits {
         match audit.upstream()?.protocol {
             Protocol::Postgres => postgres(audit, adding, arguments.dry_run).await?,
-            _ => anyhow::bail!("unsupported"),
+            _ if adding => println!("Nothing to do: values are tagged as they are written."),
+            _ => {
+                let count = crate::http::teardown(audit, arguments.dry_run).await?;
+                println!(
+                    "{} the tags of {count} values.",
+                    if arguments.dry_run { "Would remove" } else { "Removed" }
+                );
+            }
         }
     }
     Ok(ExitCode::SUCCESS)

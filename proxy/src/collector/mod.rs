@@ -2,6 +2,7 @@
 //! did, finish it, and ask whether a fence is due. Nothing here blocks a client.
 
 mod coverage;
+pub mod lanes;
 mod session;
 mod transaction;
 
@@ -54,7 +55,7 @@ pub struct Totals {
 /// What the journal's thread reads of a session. `u64::MAX` stands for never.
 struct Watch {
     id: u64,
-    client: Arc<Client>,
+    client: Mutex<Arc<Client>>,
     oldest_tag: AtomicU64,
     committing_since: AtomicU64,
     open_since: AtomicU64,
@@ -215,7 +216,7 @@ impl Collector {
             .map(|(_, watch)| (watch.open_since.load(Relaxed), watch))
             .min_by_key(|open| open.0)?;
         let open = Duration::from_micros(now().checked_sub(since)?);
-        let (session, client) = (format!("{:x}", watch.id), Client::clone(&watch.client));
+        let (session, client) = (format!("{:x}", watch.id), Client::clone(&watch.client.lock()));
         (open > self.settings.fence_interval).then_some(OpenTransaction {
             session,
             client,

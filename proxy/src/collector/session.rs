@@ -50,7 +50,7 @@ impl Collector {
         let never = || AtomicU64::new(u64::MAX);
         let watch = Arc::new(Watch {
             id,
-            client: client.clone(),
+            client: client.clone().into(),
             oldest_tag: never(),
             committing_since: never(),
             open_since: never(),
@@ -84,6 +84,7 @@ impl Session {
     pub fn set_client(&mut self, client: Client) {
         if *self.client != client {
             self.client = Arc::new(client);
+            *self.watch.client.lock() = self.client.clone();
         }
     }
 
@@ -139,7 +140,9 @@ impl Session {
         }
         let mut record = txn.into_record(self.collector.settings.hash_secret.as_deref());
         if outcome == Outcome::Aborted {
-            record.accesses.retain(|access| matches!(access.action, Action::Write(_) | Action::Delete(_)));
+            record.accesses.retain(|access| {
+                matches!(access.action, Action::Write(_) | Action::Delete(_) | Action::Corrupt(_))
+            });
             record.scans.clear();
         }
         if record.accesses.is_empty() && (outcome != Outcome::Committed || record.statements.is_empty()) {
@@ -188,6 +191,13 @@ impl Session {
         };
         actions.into_iter().flatten().for_each(|action| _ = txn.record(action, &FENCE_TABLE, "".into()));
         self.finish(txn, outcome);
+    }
+
+    /// The fence may have been written, and there will be no record of it.
+    pub fn lose_fence(&mut self, kind: FenceKind) {
+        if kind != FenceKind::Read {
+            self.disturb(Some(FENCE_TABLE.id), Damage::Existence);
+        }
     }
 
     /// Stops the verifier from waiting on this session. A fence is due before it does more.

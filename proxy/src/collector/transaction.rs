@@ -65,10 +65,13 @@ impl Transaction {
 
     fn table(&mut self, table: &Arc<Table>) -> u16 {
         let tables = &mut self.record.tables;
-        tables.iter().position(|known| known.id == table.id).unwrap_or_else(|| {
-            tables.push(table.clone());
-            tables.len() - 1
-        }) as u16
+        tables
+            .iter()
+            .position(|known| known.id == table.id && known.changes_unseen == table.changes_unseen)
+            .unwrap_or_else(|| {
+                tables.push(table.clone());
+                tables.len() - 1
+            }) as u16
     }
 
     fn access(&mut self, action: Action, table: &Arc<Table>, row: CompactString) -> Option<Access> {

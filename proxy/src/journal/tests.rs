@@ -60,6 +60,12 @@ fn version_1_is_stable() {
         Event::Stopped { collector: 9 },
     ];
     let batch = Batch { collector: 9, number: 1, time: 2, events, ..Batch::default() };
-    assert_eq!(hex::encode(postcard::to_stdvec(&batch).unwrap()), "PLACEHOLDER");
+    assert_eq!(
+        hex::encode(postcard::to_stdvec(&batch).unwrap()),
+        concat!(
+            "09010200000000000000000000040000000000000300000000010853454c454354203f04",
+            "000501016b02030601016b020601016b02070701016b020002030104010400000000000709"
+        )
+    );
     assert_eq!(Batch::decode(&batch.encode().unwrap()).unwrap().events, batch.events);
 }

@@ -70,7 +70,7 @@ impl Reports {
         again: bool,
         time: u64,
     ) -> Option<&Violation> {
-        let Certificate { mut violation, history, .. } = certificate;
+        let Certificate { mut violation, history, level, .. } = certificate;
         let mut id = kind_of(audit, &violation, true);
         if self.stored.len() + self.pending.len() >= MAX_KINDS && !self.stored.contains_key(&id) {
             id = kind_of(audit, &violation, false);
@@ -83,7 +83,7 @@ impl Reports {
             return self.stored.get(&id).filter(|_| !again).map(|report| &report.violation);
         }
         let mut text = Vec::new();
-        _ = cobra_shared::format::jsonl::write(&history, None, &mut text);
+        _ = cobra_shared::format::jsonl::write(&history, Some(level), &mut text);
         (violation.id, violation.audit) = (id.clone(), Some(audit.into()));
         (violation.first_seen_us, violation.last_seen_us) = (Some(time), Some(time));
         self.pending

@@ -31,8 +31,10 @@ const SHRINK_TIME: (Duration, Duration) = (Duration::from_millis(500), Duration:
 pub struct Certificate {
     /// The report.
     pub violation: Violation,
-    /// A small history that is rejected at the same level.
+    /// A small history that is rejected at `level`.
     pub history: History,
+    /// The level that it breaks.
+    pub level: Level,
 }
 
 /// A rejected sub-history.
@@ -54,7 +56,7 @@ impl Core {
         history.version_labels = pick(&whole.version_labels, &mut versions.iter().map(|version| version.0));
         let mut violation = explain(&history, level)?;
         (violation.id, violation.minimal) = (number.to_string(), self.minimal);
-        Ok(Certificate { violation, history })
+        Ok(Certificate { violation, history, level })
     }
 }
 

@@ -42,6 +42,8 @@ struct Treatment {
     folded: Option<Slot>,
     /// Versions of lifetimes whose delete was removed. They go too, so that the row stays absent.
     erased: HashSet<Slot>,
+    /// Removed writes that began a lifetime of the row.
+    removed_births: Vec<Slot>,
     drop_absent: bool,
     drop_present: bool,
 }
@@ -166,6 +168,14 @@ impl<'a> Restrictor<'a> {
         if !absences_stay && !has(OpKind::List) && !has(OpKind::Append) {
             treatment.folded = self.foldable(key, ops, kept);
         }
+        // A row that was found may be from a removed insert, unless that is now the initial state.
+        let folded = treatment.folded.map(|slot| self.places[slot as usize]);
+        let is_initial = |&birth: &Slot| {
+            folded.is_some_and(|(chain, place)| {
+                self.places[birth as usize].0 == chain && self.places[birth as usize].1 <= place
+            })
+        };
+        treatment.drop_present |= !treatment.removed_births.iter().all(is_initial);
         treatment
     }
 
@@ -185,7 +195,7 @@ impl<'a> Restrictor<'a> {
         let removed = self.written.get(key.0).iter().filter_map(|&slot| Some((slot, facts.version(slot)?)));
         for (slot, version) in removed.filter(|(_, version)| !kept(version.writer)) {
             if !version.deletes {
-                treatment.drop_present |= !is_live(version.previous);
+                treatment.removed_births.extend((!is_live(version.previous)).then_some(slot));
             } else if has_absent {
                 let mut earliest = (slot, *version);
                 while is_live(earliest.1.previous) && treatment.erased.insert(earliest.1.previous) {

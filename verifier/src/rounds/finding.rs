@@ -13,7 +13,6 @@ use crate::certificate::{Core, explain, is_rejected};
 use crate::options::Deadline;
 use crate::{Certificate, Error};
 
-const LEVEL: Level = Level::StrongSessionSerializable;
 const NO_DIRECT_INSERTS: &str = "No writer inserts or deletes these rows around the proxy.";
 const NO_DIRECT_MOVES: &str = "No writer around the proxy puts an old row back, or moves one to another key.";
 const NO_DIRECT_UPDATES: &str = "No writer around the proxy changes a value and keeps its tag.";
@@ -54,7 +53,7 @@ impl Monitor {
             txn.map_or_else(|| format!("outside-{number}"), |txn| format!("{:x}", txn.record.session))
         };
         history.session_labels = Labels::Text((0..history.session_count() as u32).map(session).collect());
-        let mut violation = explain(&history, LEVEL)?;
+        let mut violation = explain(&history, self.level())?;
         violation.minimal = core.minimal;
         for (number, txn) in history.txns().zip(&txns) {
             let Some(txn) = txn else { continue };
@@ -76,7 +75,7 @@ impl Monitor {
         }
         self.add_assumptions(&mut violation, &history);
         self.assign_blame(&mut violation, part, &txns, &keys)?;
-        Ok(Certificate { violation, history })
+        Ok(Certificate { violation, history, level: self.level() })
     }
 
     /// `sources` gives each reported operation's key, and the access that it came from unless a scan.
@@ -123,7 +122,10 @@ impl Monitor {
         if self.settings.versions == Versions::Opaque {
             return;
         }
-        let uses_sessions = violation.edges.iter().any(|edge| edge.kind == EdgeKind::Session);
+
+        let needs_real_time = self.settings.lanes
+            && is_rejected(history, Level::Serializable, Deadline::after(self.settings.timeout)).ok()
+                != Some(Some(true));
         let existence = history.all_ops().iter().any(|op| op.kind.is_existence());
         let txn = |id: &str| violation.transactions.iter().find(|txn| txn.id == id);
         let went_back = violation.edges.iter().filter(|edge| edge.kind == EdgeKind::Rw).any(|edge| {
@@ -131,11 +133,8 @@ impl Monitor {
                 .zip(txn(&edge.to))
                 .is_some_and(|(reader, writer)| writer.finished_us < reader.started_us)
         });
-        let assumptions = [
-            (existence, NO_DIRECT_INSERTS),
-            (went_back, NO_DIRECT_MOVES),
-            (uses_sessions && self.settings.lanes, REAL_TIME),
-        ];
+        let assumptions =
+            [(existence, NO_DIRECT_INSERTS), (went_back, NO_DIRECT_MOVES), (needs_real_time, REAL_TIME)];
         violation.assumes =
             assumptions.into_iter().filter(|(needed, _)| *needed).map(|(_, text)| text.into()).collect();
     }
@@ -147,7 +146,18 @@ impl Monitor {
         txns: &[Option<&Retained>],
         keys: &[u32],
     ) -> Result<(), Error> {
-        let applications = || txns.iter().flatten().filter(|txn| !txn.record.fence);
+        if txns.iter().flatten().any(|txn| excuses_staleness(violation, &txn.record)) {
+            return Ok(());
+        }
+        // A transaction that ran alone was serial, whatever level it asked for.
+        let end = |txn: &Retained| if txn.committed() { txn.record.finished } else { u64::MAX };
+        let overlaps = |a: &Retained, b: &Retained| {
+            a.arrival != b.arrival && a.record.started <= end(b) && b.record.started <= end(a)
+        };
+        let concurrent = |txn: &Retained| {
+            !self.trust.has_one_clock() || txns.iter().flatten().any(|other| overlaps(txn, other))
+        };
+        let applications = || txns.iter().flatten().filter(|txn| !txn.record.fence && concurrent(txn));
         let weakest = applications().map(|txn| txn.record.isolation).min().unwrap_or_default();
         // A database tracks conflicts only among serializable transactions, so a weaker one that
         // wrote one of these rows meanwhile voids the promise, even from outside the cycle.
@@ -246,7 +256,7 @@ impl Monitor {
         }
         builder.op(op.kind, &key, version.as_deref()).end_txn(&name, &session, Outcome::Committed, None);
         let history = builder.finish();
-        let mut violation = explain(&history, LEVEL)?;
+        let mut violation = explain(&history, Level::default())?;
         violation.anomaly = "stale-read".into();
         violation.explanation = format!(
             "{name} read a version of {key} that was not current: fences show that a later write of it came before {name}.\n\
@@ -260,7 +270,8 @@ impl Monitor {
         );
         violation.assumes.extend((self.settings.versions == Versions::Tags).then(|| NO_DIRECT_MOVES.into()));
         violation.assumes.extend(self.settings.lanes.then(|| REAL_TIME.into()));
-        Ok(Certificate { violation, history })
+        excuses_staleness(&mut violation, &reader.record);
+        Ok(Certificate { violation, history, level: Level::default() })
     }
 
     /// A value that is not the one written under its tag: a version that nobody wrote.
@@ -270,14 +281,24 @@ impl Monitor {
         builder.op(OpKind::Read, &key, Some("altered"));
         builder.end_txn(&name, &format!("{:x}", reader.session), Outcome::Committed, None);
         let history = builder.finish();
-        let mut violation = explain(&history, LEVEL)?;
+        let mut violation = explain(&history, Level::default())?;
         violation.anomaly = "corrupt-value".into();
         violation.explanation =
             format!("{name} read {key}, and the value is not the one that was written under its tag.");
         violation.assumes.push(NO_DIRECT_UPDATES.into());
         self.add_details(&mut violation, 0, reader, [(op.key, Some(op))].into_iter());
-        Ok(Certificate { violation, history })
+        Ok(Certificate { violation, history, level: Level::default() })
     }
+}
+
+/// Blames the application if it asked for a read that may be stale. Returns whether it did.
+fn excuses_staleness(violation: &mut Violation, reader: &Record) -> bool {
+    let asked = reader.isolation == Isolation::Eventual;
+    if asked {
+        violation.blame = Blame::IsolationLevel;
+        violation.remedy = Some("Ask for a strong read: no EVENTUAL or readTime in Datastore, no serializable or revision in etcd.".into());
+    }
+    asked
 }
 
 fn txn_label(record: Option<&Record>, at: usize) -> String {

@@ -98,7 +98,9 @@ impl Monitor {
             Action::Present => (OpKind::Present, Tag::INITIAL),
             _ => return None,
         };
-        if if kind.writes() { tag == Tag::INITIAL } else { record.outcome == Outcome::Aborted } {
+        let says_nothing =
+            if kind.writes() { tag == Tag::INITIAL } else { record.outcome == Outcome::Aborted };
+        if says_nothing && !matches!(access.action, Action::Corrupt(_)) {
             return None;
         }
         let table = record.tables.get(access.table as usize);
@@ -118,6 +120,8 @@ impl Monitor {
                 .findings
                 .extend(self.corrupt_value(record, &op).map(|certificate| (certificate, position)));
         }
+        // Its tag may be damaged too.
+        op.muted = matches!(access.action, Action::Corrupt(_));
         if kind.writes() {
             let version = self.store.version_mut(version);
             if version.written && self.settings.versions == Versions::Opaque {

@@ -251,6 +251,15 @@ impl Monitor {
         self.active.len() + self.settled.len()
     }
 
+    /// Lanes stand for real-time order, so where one clock saw it all, that order is used in full.
+    fn level(&self) -> Level {
+        if self.settings.lanes && self.trust.has_one_clock() {
+            Level::StrictSerializable
+        } else {
+            Level::default()
+        }
+    }
+
     /// Gives up the unverified transactions as undecided, and starts afresh.
     fn abandon(&mut self, failure: Failure) {
         self.unchecked.undecided_transactions += self.holdings().unverified.max(1) as u64;
@@ -267,12 +276,7 @@ impl Monitor {
     fn verify(&mut self) -> Result<Vec<usize>, Failure> {
         let options = Options { pruner: self.settings.pruner, ..Options::default() };
         let deadline = Deadline::after(self.settings.timeout);
-        let decider = Decider {
-            level: Level::StrongSessionSerializable,
-            options: &options,
-            deadline,
-            leads: usize::MAX,
-        };
+        let decider = Decider { level: self.level(), options: &options, deadline, leads: usize::MAX };
         let mut window = std::mem::take(&mut self.window);
         for _ in 0..MAX_ATTEMPTS {
             self.build_window(&mut window);
@@ -374,7 +378,7 @@ impl Monitor {
         leads: Vec<Vec<TxnId>>,
         deadline: Deadline,
     ) -> Result<(), Error> {
-        let certifier = Certifier::new(&window.history, facts, Level::StrongSessionSerializable, deadline);
+        let certifier = Certifier::new(&window.history, facts, self.level(), deadline);
         let mut changed: HashSet<TxnId> = HashSet::default();
         for lead in leads {
             if lead.iter().any(|txn| changed.contains(txn)) {

@@ -17,6 +17,8 @@ use crate::NONE;
 pub(super) struct Key {
     pub table: Option<Arc<Table>>,
     pub row: CompactString,
+    /// Whether it may, at any time so far, have come or gone unrecorded.
+    pub changes_unseen: bool,
     hash: u64,
     scope: (u64, u32),
     /// Operations of retained transactions.
@@ -121,7 +123,18 @@ impl Store {
         let id = self.key_index.find(hash, same).copied().unwrap_or_else(|| {
             let (table, rivals) = (table.cloned(), Rivals::unknown(self.evicted_before));
             let (settled, floor) = (Base::INITIAL, Base::INITIAL);
-            let key = Key { table, row, hash, scope, uses: 0, last_used: now, settled, floor, rivals };
+            let key = Key {
+                table,
+                row,
+                changes_unseen: false,
+                hash,
+                scope,
+                uses: 0,
+                last_used: now,
+                settled,
+                floor,
+                rivals,
+            };
             self.key_bytes += key.bytes();
             let id = keys.insert(key) as u32;
             self.key_index.insert_unique(hash, id, |&id| keys[id as usize].hash);
@@ -129,6 +142,11 @@ impl Store {
         });
         let key = &mut self.keys[id as usize];
         (key.uses, key.last_used) = (key.uses + 1, now);
+        key.changes_unseen |= table.is_some_and(|table| table.changes_unseen);
+        // The table may have been renamed.
+        if key.table.as_ref().map(Arc::as_ptr) != table.map(Arc::as_ptr) {
+            key.table = table.cloned();
+        }
         id
     }
 

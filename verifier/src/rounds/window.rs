@@ -132,8 +132,9 @@ impl Monitor {
                 let local = window.keys.number(op.key) as usize;
                 states.resize(window.keys.stored.len(), KeyState { txn: NONE, unreliable: false });
                 let key = self.store.key(op.key);
-                let unseen = key.table.as_ref().is_some_and(|table| table.changes_unseen);
-                let doubt = if unseen { u64::MAX } else { self.trust.doubt(key.table_id()).existence };
+
+                let doubt =
+                    if key.changes_unseen { u64::MAX } else { self.trust.doubt(key.table_id()).existence };
                 let outside = || {
                     !op.kind.writes()
                         && !op.kind.is_existence()

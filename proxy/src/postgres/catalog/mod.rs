@@ -162,6 +162,7 @@ pub struct Relation {
     pub schema: String,
     pub name: String,
     pub kind: char,
+    pub row_type: Oid,
     pub temporary: bool,
     unlogged: bool,
     pages: i64,
@@ -290,5 +291,27 @@ impl Catalog {
         if table.small.swap(small, Relaxed) != small {
             self.stamp.store(new_stamp(), Relaxed);
         }
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    /// A database with one tagged table, `t (id int PRIMARY KEY, v int)`, that anyone may use.
+    pub fn sample_catalog() -> Arc<Catalog> {
+        let column = |name, number| serde_json::json!({"name": name, "number": number, "generated": false, "has_default": true});
+        let raw = serde_json::json!({
+            "relations": [{
+                "oid": 20000, "schema": "public", "name": "t", "kind": "r", "row_type": 20001, "temporary": false,
+                "unlogged": false, "pages": 0, "row_security": false, "has_rules": false, "barrier": false, "root": null,
+                "columns": [column("id", 1), column("v", 2), column(TAG, 3), column(PREVIOUS, 4)],
+                "key": {"oid": 20002, "name": "t_pkey", "deferrable": false,
+                        "columns": [{"name": "id", "type": 23, "is_enum": false, "deterministic": true}]},
+                "has_other_unique": false, "grants": [[0, "SELECT"], [0, "INSERT"], [0, "UPDATE"]], "triggers": []
+            }],
+            "schemas": [], "function_kinds": {"count": 1, "sum": 1}, "functions": [], "foreign_keys": [], "rules": [], "obstacles": []
+        });
+        Arc::new(serde_json::from_value::<derive::Raw>(raw).unwrap().into_catalog(&Selection::default()))
     }
 }

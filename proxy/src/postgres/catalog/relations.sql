@@ -1,7 +1,7 @@
 -- Describes the relations that FILTER selects, as a JSON array. It reads only catalogs and calls
 -- nothing that locks a relation, so it never waits on a client.
 SELECT coalesce(pg_catalog.json_agg(r), '[]') FROM (
-  SELECT c.oid::int8, n.nspname AS schema, c.relname AS name, c.relkind AS kind,
+  SELECT c.oid::int8, n.nspname AS schema, c.relname AS name, c.relkind AS kind, c.reltype::int8 AS row_type,
     c.relpersistence = 't' AS temporary, c.relpersistence = 'u' AS unlogged, c.relpages AS pages,
     c.relrowsecurity AS row_security, c.relhasrules AND c.relkind IN ('r', 'p') AS has_rules,
     coalesce(c.reloptions::text ~ 'security_barrier', false) AS barrier,

@@ -89,6 +89,11 @@ impl Machine {
             Some(Request::Query(steps, shifts)) => (Some(shifts), steps.front().map(|step| &step.plan)),
             _ => (statement.map(|statement| &*statement.shifts), statement.map(|statement| &statement.plan)),
         };
+        // Drivers know this error, and prepare the statement again.
+        if statement.is_some_and(|statement| statement.reshaped) && report.code() == b"42703" {
+            let fields = b"SERROR\0VERROR\0C0A000\0Mcached plan must not change result type\0RRevalidateCachedQuery\0\0";
+            return wire::put(&mut self.to_client, kind, &[fields]);
+        }
         let name = |kind: u8| self.codec.decode(report.field(kind)).unwrap_or_default();
         // An error from a view's check names no table.
         let failing_row = || match report.code() {

@@ -63,7 +63,7 @@ impl Machine {
                     });
                     prepared.literals = literals.map(|at| (at, tokens.text(at).into())).collect();
                 }
-                prepared.plan = plan;
+                (prepared.columns, prepared.plan) = (plan.result.clone(), plan);
                 if let Some((text, shifts)) = rewriter.finish() {
                     match self.codec.encode(&text) {
                         Some(bytes) => {
@@ -117,20 +117,13 @@ impl Machine {
             return Some(Some(old));
         };
         let new = self.rewrite(original, &old.types)?;
-        // If its columns have changed, the client must hear of that from the server.
-        let reshaped =
-            old.plan.result.is_some() && new.plan.result.is_some() && old.plan.result != new.plan.result;
+        // If its columns have changed, the client must get the error that it would have got.
+        let reshaped = old.columns.is_some() && new.columns.is_some() && old.columns != new.columns;
         if old.sent.is_some() && (new.sent == old.sent || reshaped || self.tracker.failed) {
-            let kept = if new.sent == old.sent {
-                Prepared { layout: old.layout.clone(), ..new }
-            } else {
-                Prepared { stamp: new.stamp, ..Prepared::clone(&old) }
-            };
-            let kept = Arc::new(Prepared {
-                serial: old.serial,
-                stamp: if self.tracker.failed { old.stamp } else { kept.stamp },
-                ..kept
-            });
+            // A failed transaction can prepare nothing, so that is left for next time.
+            let stamp = if self.tracker.failed { old.stamp } else { new.stamp };
+            let plan = if new.sent == old.sent { new.plan } else { old.plan.clone() };
+            let kept = Arc::new(Prepared { plan, stamp, reshaped, ..Prepared::clone(&old) });
             self.statements.insert(short(name).into(), kept.clone());
             return Some(Some(kept));
         }

@@ -57,6 +57,9 @@ struct Prepared {
     literals: Vec<(usize, Box<str>)>,
     stamp: (u64, u64, bool),
     layout: SharedLayout,
+    /// Its result's columns when it was prepared, and whether they would now be others.
+    columns: Option<Arc<[String]>>,
+    reshaped: bool,
     /// How many parameters the client sees. The tag's comes after them.
     parameters: usize,
     /// When it was prepared, on the session's count of requests.

@@ -2,7 +2,6 @@
 //! They use names of their own and close them, so the client's unnamed statement survives.
 
 use cobra_shared::Tag;
-use cobra_shared::event::Damage;
 use cobra_shared::history::Outcome;
 use pgwire::messages::extendedquery::{Bind, Close, Execute, Parse};
 use serde::Deserialize;
@@ -45,8 +44,8 @@ pub(super) struct Own {
 impl Own {
     /// Its reply will never come.
     pub fn lose(&self, session: &mut Session) {
-        if matches!(self.purpose, Purpose::Fence { kind: FenceKind::Write(_), .. }) {
-            session.disturb(Some(0), Damage::Existence);
+        if let Purpose::Fence { kind, .. } = self.purpose {
+            session.lose_fence(kind);
         }
     }
 }

@@ -10,6 +10,9 @@ use crate::postgres::wire::{self, Fields, Malformed};
 
 /// The size of a column's description after its name.
 const DESCRIPTION: usize = 18;
+/// Where its type is in that, and the type of an anonymous row.
+const TYPE: std::ops::Range<usize> = 6..10;
+const RECORD: u32 = 2249;
 
 #[derive(Default)]
 pub struct Layout {
@@ -19,7 +22,7 @@ pub struct Layout {
 
 impl Layout {
     /// Finds the hidden columns of a RowDescription, and writes it without them.
-    pub fn describe(body: &[u8], out: Option<&mut Vec<u8>>) -> Result<Layout, Malformed> {
+    pub fn describe(body: &[u8], plan: &Plan, out: Option<&mut Vec<u8>>) -> Result<Layout, Malformed> {
         let (mut fields, mut layout, mut scratch) = (Fields(body), Layout::default(), Vec::new());
         let count = fields.count()?;
         let wanted = out.is_some();
@@ -29,12 +32,21 @@ impl Layout {
             out.extend([0, 0]);
             for place in 0..count {
                 let column = fields;
-                let (name, _) = (fields.string()?, fields.bytes(DESCRIPTION)?);
+                let (name, description) = (fields.string()?, fields.bytes(DESCRIPTION)?);
                 match name.strip_prefix(HIDDEN.as_bytes()) {
                     Some(rest) => layout
                         .hidden
                         .push((place, std::str::from_utf8(rest).ok().and_then(|number| number.parse().ok()))),
-                    None if wanted => out.extend_from_slice(fields.since(column)),
+                    None if wanted => {
+                        out.extend_from_slice(fields.since(column));
+                        let row_type = plan.row_types.iter().find(|(row, _)| row.as_bytes() == name);
+                        if let Some((_, row_type)) =
+                            row_type.filter(|_| description[TYPE] == RECORD.to_be_bytes())
+                        {
+                            let start = out.len() - DESCRIPTION;
+                            out[start..][TYPE].copy_from_slice(&row_type.to_be_bytes());
+                        }
+                    }
                     None => {}
                 }
             }

@@ -150,7 +150,7 @@ impl Machine {
             self.to_client.extend_from_slice(if shown { frame } else { &[] });
             Layout::default()
         } else {
-            Layout::describe(&frame[HEADER..], shown.then_some(&mut self.to_client))?
+            Layout::describe(&frame[HEADER..], &plan, shown.then_some(&mut self.to_client))?
         };
         if described {
             statement

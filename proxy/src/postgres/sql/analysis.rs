@@ -57,6 +57,8 @@ pub struct Source {
     pub nullable: bool,
     /// Whether it was replaced by a subquery, which a schema cannot qualify.
     pub replaced: bool,
+    /// Whether it was put in a join, where its system columns need qualifying.
+    pub joined: bool,
     /// Whether it is a whole table, with nothing that skips rows.
     pub plain: bool,
 }
@@ -246,7 +248,7 @@ impl<'a> Analysis<'a> {
     }
 
     /// The source whose whole row a reference stands for.
-    fn whole_row(&self, column: &pg::ColumnRef) -> Option<&Source> {
+    pub fn whole_row(&self, column: &pg::ColumnRef) -> Option<&Source> {
         match &column.fields[..] {
             [.., name, _] if ast::is_star(column) => self.source_named(string(name)?),
             [name]
@@ -318,6 +320,15 @@ impl<'a> Analysis<'a> {
     }
 
     fn column(&mut self, column: &pg::ColumnRef) {
+        let (name, scope) = (last_name(&column.fields), self.scopes.last().map_or(&[][..], Vec::as_slice));
+        if column.fields.len() == 1
+            && ["tableoid", "ctid", "xmin", "xmax", "cmin", "cmax"].contains(&name)
+            && !Self::is_column(scope, name)
+            && let Some((source, at)) =
+                scope.iter().find(|source| source.joined).zip(self.tokens.at(column.location))
+        {
+            return self.before(at, format!("{}.", source.qualifier));
+        }
         let Some(source) = self.whole_row(column).cloned() else { return self.unqualify(column) };
         source.extras.into_iter().for_each(|location| self.avoid_next_time(location));
         if let (Some(_), Some(first)) = (source.hides(), self.tokens.at(column.location)) {

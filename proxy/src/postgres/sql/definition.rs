@@ -24,6 +24,17 @@ fn column(definition: &pg::ColumnDef) -> Column {
 
 impl Analysis<'_> {
     pub fn definition(&mut self, node: &N) {
+        // What goes may have inserted or deleted rows unseen, and no longer marks their tables.
+        let drops_code = |drop: &pg::DropStmt| {
+            drop.remove_type() != ObjectType::ObjectIndex
+                && (drop.behavior() == pg::DropBehavior::DropCascade
+                    || drop.remove_type() != ObjectType::ObjectTable)
+        };
+        if matches!(node, N::DropStmt(drop) if drops_code(drop))
+            || matches!(node, N::CreateFunctionStmt(function) if function.replace)
+        {
+            self.plan.disturbs.push((None, Damage::Existence));
+        }
         match node {
             N::CreateStmt(create) => self.create(create.relation.as_ref(), 'r', Some(create)),
             N::ViewStmt(view) => self.create(view.view.as_ref(), 'v', None),

@@ -267,7 +267,9 @@ impl Analysis<'_> {
             return source;
         };
         if relation.is_system() {
+            let edits = self.plan.edits.len();
             source.replaced = !sampled && self.hide_from_catalog(name, &relation);
+            source.joined = !source.replaced && self.plan.edits.len() > edits;
             return if source.replaced {
                 Source { qualifier: quote(&source.name), ..source }
             } else {

@@ -107,11 +107,18 @@ fn analyse(tokens: Tokens<'_>, view: &View) -> Plan {
         plan.disturbs = if tokens.is(0, "select") { Vec::new() } else { vec![(None, Damage::Identity)] };
         return plan;
     }
-    let stack = (depth + 16) * STACK_PER_LEVEL;
     // pg_query's own walk of the tree panics on some odd statements, and no client should pay for that.
     let attempt =
         || std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| rewrite(tokens, view))).ok().flatten();
-    match stacker::maybe_grow(stack, stack, attempt) {
+    // The parser measures its thread's stack, so a deep statement needs a thread and not just a stack.
+    let (stack, thread) = ((depth + 32) * STACK_PER_LEVEL, std::thread::Builder::new());
+    let plan = match stack <= crate::serve::WORKER_STACK {
+        true => attempt(),
+        false => std::thread::scope(|scope| {
+            thread.stack_size(stack).spawn_scoped(scope, attempt).ok()?.join().ok()?
+        }),
+    };
+    match plan {
         Some(plan) => Plan { shape, ..plan },
         None => opaque(shape, "the proxy cannot parse it"),
     }

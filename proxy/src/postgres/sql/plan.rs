@@ -129,8 +129,10 @@ pub struct Plan {
     pub has_unknown: bool,
     /// Whether the catalog has been checked because of that.
     pub rechecked: Arc<AtomicBool>,
+    /// Result columns that were a table's whole row and are now a record, with the type to show.
+    pub row_types: Vec<(String, u32)>,
     /// The names of its result's columns, if they are known.
-    pub result: Option<Vec<String>>,
+    pub result: Option<Arc<[String]>>,
     /// Whether it depends on a literal, and so serves no other statement.
     pub single_use: bool,
     /// For `PREPARE`: the plan of the statement prepared.

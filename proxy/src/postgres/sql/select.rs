@@ -277,6 +277,10 @@ impl Analysis<'_> {
                 } else {
                     target.name.clone()
                 };
+                if let Some(N::ColumnRef(column)) = inner(&target.val) {
+                    let row_type = self.whole_row(column).and_then(Source::hides).map(|table| table.row_type);
+                    self.plan.row_types.extend(row_type.map(|row_type| (name.clone(), row_type)));
+                }
                 names = names.filter(|_| !spreads).map(|mut names| {
                     names.push(name);
                     names

@@ -51,7 +51,7 @@ impl Analysis<'_> {
     pub fn statement(&mut self, node: &N) {
         match node {
             N::SelectStmt(_) | N::InsertStmt(_) | N::UpdateStmt(_) | N::DeleteStmt(_) | N::MergeStmt(_) => {
-                self.plan.result = self.query(Some(node), Want::Top).columns;
+                self.plan.result = self.query(Some(node), Want::Top).columns.map(Arc::from);
             }
             N::TransactionStmt(control) => self.control(control),
             N::VariableSetStmt(set) => self.set(set),
