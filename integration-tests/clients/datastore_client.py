@@ -26,7 +26,8 @@ keys = [client.key(*parent, "Account", name) for name in ("a1", "none", "a2")]
 show("lookup", sorted(client.get_multi(keys, missing=missing), key=lambda e: e.key.name))
 print([e.key.name for e in missing])
 
-for begin_later in (False, True):
+# The Firestore emulator cannot write in a transaction that a read began.
+for begin_later in (False, sys.argv[2] == "Datastore"):
     with client.transaction(begin_later=begin_later):
         account = client.get(keys[0])
         account["balance"] += 10

@@ -3,6 +3,7 @@
 mod admin;
 mod cli;
 mod client;
+mod cluster;
 mod collector;
 mod config;
 mod http;
@@ -13,6 +14,7 @@ mod render;
 mod serve;
 mod storage;
 mod tls;
+mod workload;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -11,6 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::cluster::Cluster;
 use crate::config::{Config, Listener, Protocol};
 use crate::pool::{Pool, Role};
 use crate::{admin, http, postgres, tls};
@@ -43,6 +44,7 @@ pub struct Service {
     pub pool: Arc<Pool>,
     pub addresses: Vec<SocketAddr>,
     pub admin: SocketAddr,
+    cluster: Option<Arc<Cluster>>,
     shutdown: CancellationToken,
     connections: TaskTracker,
     /// Cancelled when draining has taken too long.
@@ -71,7 +73,10 @@ impl Service {
             .iter()
             .map(|settings| listen(settings.address()?, "clients"))
             .collect::<Result<Vec<_>>>()?;
+        let cluster =
+            if role == Role::Both { None } else { Some(Cluster::start(config, pool.clone()).await?) };
         let mut service = Service {
+            cluster: cluster.clone(),
             pool: pool.clone(),
             addresses: listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?,
             admin: admin_listener.local_addr()?,
@@ -85,7 +90,12 @@ impl Service {
             let adapter = match settings.upstream()?.protocol {
                 Protocol::Postgres => Adapter::Postgres(postgres::Proxy::start(settings, &pool).await?),
                 Protocol::Datastore | Protocol::Etcd => {
-                    Adapter::Http(http::Proxy::start(settings, &pool, None)?)
+                    let name = settings.name()?;
+                    Adapter::Http(http::Proxy::start(
+                        settings,
+                        &pool,
+                        cluster.as_ref().map(|cluster| cluster.register(name)),
+                    )?)
                 }
             };
             tracing::info!(audit = settings.name()?, address = %listener.local_addr()?, upstream = %settings.upstream()?, "listening for clients");
@@ -95,7 +105,7 @@ impl Service {
         admin::start(
             admin_listener,
             &config.admin,
-            admin::Context::new(pool, adapters, service.shutdown.clone()),
+            admin::Context::new(pool, cluster, adapters, service.shutdown.clone()),
         )?;
         tracing::info!(address = %service.admin, "listening for the admin API");
         Ok(service)
@@ -143,6 +153,9 @@ impl Service {
         let pool = self.pool.clone();
         tokio::task::spawn_blocking(move || pool.stop()).await?;
         let status: crate::pool::Status = self.pool.audits().iter().map(|audit| audit.status()).sum();
+        if let Some(cluster) = &self.cluster {
+            cluster.stop().await;
+        }
         tracing::info!(verdict = %status.verdict, verified = status.transactions.verified, violations = status.violations, "stopped");
         Ok(())
     }

@@ -78,6 +78,7 @@ fn entity(name: &str, number: i64) -> Value {
 fn same_output(kind: Kind, run: impl Fn(&Project) -> String) {
     let ((proxied, cobra), direct) = (Project::new(kind).behind_proxy(&[]), Project::new(kind));
     let [proxied, direct] = [proxied, direct].map(|project| run(&project).replace(&project.name, "project"));
+    proxied.lines().zip(direct.lines()).for_each(|(proxied, direct)| assert_eq!(proxied, direct));
     assert_eq!(proxied, direct);
     let status = cobra.assert_clean();
     assert!(status["coverage"]["full"].as_u64() >= Some(8), "{status}");
@@ -98,7 +99,7 @@ fn the_python_client_gives_the_same_results() {
 }
 
 fn json_requests_give_the_same_results() {
-    let varying = regex::Regex::new(r#""(version|\w+Time|transaction|snapshotVersion|\w*[cC]ursor|indexUpdates)":("[^"]*"|\d+)|offset \d+|data: .*"#).unwrap();
+    let varying = regex::Regex::new(r#""(\w*[vV]ersion|\w+Time|transaction|\w*[cC]ursor|indexUpdates)":("[^"]*"|\d+)|offset \d+|data: .*"#).unwrap();
     let alone = |mutation: Value| ("commit", json!({"mode": "NON_TRANSACTIONAL", "mutations": [mutation]}));
     let lookup = ("lookup", json!({"keys": [key("a")]}));
     let two = json!({"key": key("a"), "properties": {"n": {"integerValue": 5}, "m": {"doubleValue": 0.1}}});

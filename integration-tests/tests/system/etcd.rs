@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cobra_integration_tests::cobra::{Cobra, command, http};
 use cobra_integration_tests::etcd::{self, call, ctl, encode, get, put, value_in};
@@ -158,12 +158,13 @@ fn bank_transfers_survive_the_leaders_death() {
     members.sort_by_key(|member| !member.is_leader());
     let cobra = proxy(members[1].port, &[]);
     (0..8).for_each(|n| put(cobra.port, &format!("account{n}"), "100"));
+    let give_up = Instant::now() + Duration::from_secs(200);
     let (done, stop) = (AtomicU32::new(0), AtomicBool::new(false));
     std::thread::scope(|scope| {
         for seed in 0..16 {
             let (port, done, stop, mut random) = (cobra.port, &done, &stop, fastrand::Rng::with_seed(seed));
             scope.spawn(move || {
-                while !stop.load(Relaxed) && done.load(Relaxed) < 100_000 {
+                while !stop.load(Relaxed) && Instant::now() < give_up {
                     done.fetch_add(u32::from(transfer(port, &mut random) == Ok(true)), Relaxed);
                 }
             });
@@ -225,7 +226,8 @@ fn a_restored_snapshot_is_lost_writes() {
     );
     member.restart();
     assert_eq!(get(cobra.port, "k").unwrap(), "old");
-    assert_eq!(cobra.anomalies(), ["lost-write database"]);
+    assert_eq!(cobra.anomalies(), ["G-single database"]);
+    assert!(cobra.violations()[0]["explanation"].as_str().unwrap().contains("a lost write"));
 }
 
 fn a_corrupted_value_is_reported() {

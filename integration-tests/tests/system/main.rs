@@ -5,14 +5,17 @@ mod admin;
 mod anomalies;
 mod check;
 mod clients;
+mod cluster;
 mod datastore;
 mod durability;
 mod etcd;
 mod existence;
+mod operator;
 mod protocol;
 mod setup;
 mod tls;
 mod transparency;
+mod workloads;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -147,14 +150,17 @@ fn main() -> std::process::ExitCode {
         anomalies::trials,
         check::trials,
         clients::trials,
+        cluster::trials,
         datastore::trials,
         durability::trials,
         etcd::trials,
         existence::trials,
+        operator::trials,
         protocol::trials,
         setup::trials,
         tls::trials,
         transparency::trials,
+        workloads::trials,
     ];
     let conclusion = libtest_mimic::run(
         &Arguments::from_args(),

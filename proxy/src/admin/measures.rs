@@ -37,6 +37,7 @@ pub static RECORDER: LazyLock<Option<PrometheusHandle>> = LazyLock::new(|| {
     describe_gauge!("cobra_transactions_retained", "Committed transactions that the verifier holds");
     describe_gauge!("cobra_verifier_lag_seconds", "How far the verifier is behind the journal");
     describe_gauge!("cobra_verifier_memory_bytes", "An estimate of what the verifier holds");
+    describe_gauge!("cobra_unpublished_batches", "Batches of the journal that NATS does not have yet");
     describe_gauge!("cobra_sessions", "Open sessions");
     describe_gauge!("cobra_journal_blocked", "1 while the journal cannot be written");
     describe_gauge!(
@@ -47,8 +48,8 @@ pub static RECORDER: LazyLock<Option<PrometheusHandle>> = LazyLock::new(|| {
     Some(handle)
 });
 
-pub fn render(pool: &Pool) -> String {
-    for audit in pool.audits() {
+pub fn render(context: &super::Context) -> String {
+    for audit in context.pool.audits() {
         let (status, name) = (audit.status(), audit.name.clone());
         let labelled = |label: &'static str, value: String| [("audit", name.clone()), (label, value)];
         let counters = [
@@ -65,6 +66,10 @@ pub fn render(pool: &Pool) -> String {
             ("cobra_transactions_retained", status.transactions.retained as f64),
             ("cobra_verifier_lag_seconds", status.lag_seconds),
             ("cobra_verifier_memory_bytes", status.memory_bytes as f64),
+            (
+                "cobra_unpublished_batches",
+                context.cluster.as_ref().map_or(0, |cluster| cluster.backlog(&audit)) as f64,
+            ),
             ("cobra_sessions", status.sessions as f64),
             ("cobra_journal_blocked", f64::from(u8::from(status.journal_blocked))),
             (

@@ -24,9 +24,10 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use crate::cluster::Cluster;
 use crate::collector::ShapeCount;
 use crate::config;
-use crate::pool::{Audit, Pool, Role, Status};
+use crate::pool::{Audit, Pool, Status};
 use crate::serve::Adapter;
 use crate::tls::{self, Identity, Stream};
 
@@ -35,6 +36,7 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Context {
     pool: Arc<Pool>,
+    cluster: Option<Arc<Cluster>>,
     adapters: Vec<Adapter>,
     shutdown: CancellationToken,
     series: measures::Series,
@@ -63,9 +65,14 @@ struct Which {
 }
 
 impl Context {
-    pub fn new(pool: Arc<Pool>, adapters: Vec<Adapter>, shutdown: CancellationToken) -> Context {
+    pub fn new(
+        pool: Arc<Pool>,
+        cluster: Option<Arc<Cluster>>,
+        adapters: Vec<Adapter>,
+        shutdown: CancellationToken,
+    ) -> Context {
         LazyLock::force(&measures::RECORDER);
-        Context { series: measures::sample(pool.clone()), pool, adapters, shutdown }
+        Context { series: measures::sample(pool.clone()), pool, cluster, adapters, shutdown }
     }
 
     fn audits(&self, name: Option<&str>) -> Result<Vec<Arc<Audit>>, Problem> {
@@ -86,12 +93,16 @@ fn asset(kind: &'static str, body: &'static str) -> MethodRouter<Arc<Context>> {
 
 fn routes() -> Vec<(&'static str, MethodRouter<Arc<Context>>)> {
     vec![
+        ("/", asset("text/html; charset=utf-8", include_str!("dashboard/index.html"))),
+        ("/dashboard.js", asset("text/javascript; charset=utf-8", include_str!("dashboard/dashboard.js"))),
+        ("/dashboard.css", asset("text/css; charset=utf-8", crate::render::STYLE)),
+        ("/openapi.json", asset("application/json", include_str!("openapi.json"))),
         ("/healthz", get(|| async { "ok\n" })),
         ("/readyz", get(ready)),
         (
             "/metrics",
             get(|State(context): Shared| async move {
-                ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], measures::render(&context.pool))
+                ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], measures::render(&context))
             }),
         ),
         ("/v1/status", get(status)),
@@ -168,9 +179,12 @@ async fn flush(
 ) -> Result<Json<Status>, Problem> {
     let audits = context.audits(which?.audit.as_deref())?;
     for audit in &audits {
-        let end = audit.flush_collector().await;
-        if context.pool.role != Role::Collect {
-            audit.verified_through(end).await;
+        match &context.cluster {
+            None => audit.verified_through(audit.flush_collector().await).await,
+            Some(cluster) => cluster
+                .flush(audit)
+                .await
+                .map_err(|error| Problem(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")))?,
         }
     }
     Ok(Json(audits.iter().map(|audit| audit.status()).sum()))
@@ -188,4 +202,19 @@ async fn coverage(
     Ok(Json(
         json!({"coverage": status.coverage, "statements": ShapeCount::merge(audits.iter().flat_map(|audit| audit.uncovered()))}),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_openapi_document_lists_exactly_the_routes() {
+        let document: serde_json::Value = serde_json::from_str(include_str!("openapi.json")).unwrap();
+        let mut described: Vec<&str> =
+            document["paths"].as_object().unwrap().keys().map(String::as_str).collect();
+        let mut served: Vec<&str> = super::routes().into_iter().map(|route| route.0).collect();
+        served.retain(|path| !path.starts_with("/dashboard."));
+        described.sort();
+        served.sort();
+        assert_eq!(described, served);
+    }
 }

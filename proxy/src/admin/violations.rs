@@ -81,6 +81,8 @@ enum Format {
     #[default]
     Json,
     Text,
+    Svg,
+    Html,
 }
 
 #[derive(Deserialize)]
@@ -94,10 +96,12 @@ pub async fn one(
     Path(id): Path<String>,
     rendering: Result<Query<Rendering>, QueryRejection>,
 ) -> Result<Response, Problem> {
-    let Report { violation, .. } = find(&context, &id)?;
+    let Report { violation, certificate } = find(&context, &id)?;
     let (kind, body) = match rendering?.format {
         Format::Json => return Ok(Json(violation).into_response()),
         Format::Text => ("text/plain; charset=utf-8", render::text(&violation)),
+        Format::Svg => ("image/svg+xml", render::svg(&violation)),
+        Format::Html => ("text/html; charset=utf-8", render::html(&violation, &certificate)),
     };
     Ok(([(header::CONTENT_TYPE, kind)], body).into_response())
 }

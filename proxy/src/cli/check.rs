@@ -379,6 +379,8 @@ impl Outcome {
             std::fs::write(path("txt"), render::text(violation))?;
             let mut certificate = Vec::new();
             format::jsonl::write(history, Some(*level), &mut certificate)?;
+            std::fs::write(path("svg"), render::svg(violation))?;
+            std::fs::write(path("html"), render::html(violation, &String::from_utf8_lossy(&certificate)))?;
             std::fs::write(path("jsonl"), certificate)?;
         }
         Ok(())

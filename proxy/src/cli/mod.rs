@@ -2,14 +2,16 @@
 
 mod check;
 mod demo;
+mod doctor;
 mod run;
 mod setup;
 
-use std::io::IsTerminal;
+use std::io::{ErrorKind, IsTerminal, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
-use clap::{Parser, Subcommand};
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
 use crate::config::LogFormat;
@@ -38,6 +40,21 @@ enum Command {
     Check(check::Arguments),
     /// Catch a write skew on a throwaway PostgreSQL
     Demo(demo::Arguments),
+    /// Check the configuration and the database, and say how to fix what is wrong
+    #[command(after_help = "Takes the flags of run. Exits 0 if nothing failed, and 1 otherwise.")]
+    Doctor(run::Run),
+    /// Drive a database with a standard workload
+    Workload(crate::workload::Arguments),
+    /// Verify what proxies publish to NATS
+    Verify(run::Verify),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man {
+        /// Write it here instead, with a page for each command
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
 }
 
 pub fn main() -> ExitCode {
@@ -46,12 +63,33 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => block_on(run::run(arguments)),
         Command::Setup(arguments) => block_on(setup::run(arguments, true)),
         Command::Teardown(arguments) => block_on(setup::run(arguments, false)),
+        Command::Doctor(arguments) => block_on(doctor::run(arguments)),
+        Command::Workload(arguments) => block_on(crate::workload::run(arguments)),
+        Command::Verify(arguments) => block_on(run::verify(arguments)),
+        Command::Completions { shell } => {
+            print(|out| Ok(clap_complete::generate(shell, &mut Cli::command(), "cobra", out)))
+        }
+        Command::Man { out: None } => print(|out| clap_mangen::Man::new(Cli::command()).render(out)),
+        Command::Man { out: Some(folder) } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+            .map(|()| ExitCode::SUCCESS)
+            .with_context(|| format!("cannot write to {}", folder.display())),
         Command::Demo(arguments) => block_on(demo::run(arguments)),
     };
     result.unwrap_or_else(|error| {
         eprintln!("cobra: {}", format!("{error:#}").lines().map(printable).collect::<Vec<_>>().join("\n  "));
         ExitCode::from(2)
     })
+}
+
+/// A reader that leaves early, as `head` does, is no error.
+fn print(generate: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>) -> Result<ExitCode> {
+    let mut text = Vec::new();
+    generate(&mut text)?;
+    match std::io::stdout().write_all(&text) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
 }
 
 fn block_on(command: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode> {

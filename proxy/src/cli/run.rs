@@ -1,4 +1,4 @@
-//! `cobra run`, and the flags that it shares with other commands.
+//! `cobra run` and `cobra verify`, and the flags that they share with other commands.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use clap::builder::BoolishValueParser;
 
-use crate::config::{Config, Listener, LogFormat, Tls, parse_address};
+use crate::config::{Config, Listener, LogFormat, Secret, Tls, parse_address};
 use crate::pool::Role;
 use crate::serve::{Service, termination};
 
@@ -68,12 +68,16 @@ pub struct Process {
     /// How to write the log
     #[arg(long, value_name = "FORMAT", env = "COBRA_LOG_FORMAT")]
     log_format: Option<LogFormat>,
+    /// The NATS servers that carry history from proxies to verifiers, separated by commas
+    #[arg(long, value_name = "URL", env = "COBRA_NATS", hide_env_values = true)]
+    nats: Option<String>,
 }
 
 impl Process {
     pub fn apply(&self, config: &mut Config) {
         config.admin.listen = self.admin.unwrap_or(config.admin.listen);
         config.data_dir = self.data_dir.clone().or(config.data_dir.take());
+        config.nats.url = self.nats.clone().map(Secret).or(config.nats.url.take());
         config.log.format = self.log_format.unwrap_or(config.log.format);
     }
 }
@@ -131,7 +135,27 @@ impl Run {
 }
 
 pub async fn run(arguments: Run) -> Result<ExitCode> {
-    serve(&arguments.config()?, Role::Both).await
+    let config = arguments.config()?;
+    serve(&config, if config.nats.url.is_some() { Role::Collect } else { Role::Both }).await
+}
+
+#[derive(clap::Args)]
+pub struct Verify {
+    /// A TOML file; flags and COBRA_* variables override it
+    #[arg(long, value_name = "FILE", env = "COBRA_CONFIG")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    process: Process,
+}
+
+pub async fn verify(arguments: Verify) -> Result<ExitCode> {
+    let mut config = arguments.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    arguments.process.apply(&mut config);
+    // A verifier finds its audits in NATS.
+    config.audits.clear();
+    config.complete()?;
+    ensure!(config.nats.url.is_some(), "no NATS server is named: give --nats URL, or url in [nats]");
+    serve(&config, Role::Verify).await
 }
 
 async fn serve(config: &Config, role: Role) -> Result<ExitCode> {

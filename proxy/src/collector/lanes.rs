@@ -118,10 +118,14 @@ impl Lanes {
             let lanes = self.clone();
             tokio::spawn(async move {
                 lanes.fence(&mut session).await;
-                lanes.give_back(session);
+                lanes.park(session, false);
             });
-            return;
+        } else {
+            self.park(session, due);
         }
+    }
+
+    fn park(&self, mut session: Session, due: bool) {
         let mut free = self.free.lock();
         if self.shared_register.is_none() && (due || free.len() >= MAX_FREE) {
             self.fence_here(&mut session);

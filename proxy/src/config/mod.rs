@@ -249,7 +249,7 @@ impl Secret {
     }
 
     /// The environment overrides the file.
-    fn find(variable: &str, file: Option<&Path>) -> Result<Option<Secret>> {
+    pub fn find(variable: &str, file: Option<&Path>) -> Result<Option<Secret>> {
         match std::env::var(variable) {
             Ok(text) if !text.is_empty() => Ok(Some(Secret(text))),
             _ => file.map(Secret::read).transpose(),
@@ -324,6 +324,7 @@ impl Config {
         within("verifier.round_size", round_size, 1..=10_000_000)?;
         within("verifier.round_interval, in milliseconds,", round_interval.as_millis() as usize, 1..=60_000)?;
         within("journal.max_mb", self.journal.max_mb as usize, 1..=1 << 30)?;
+        within("nats.replicas", self.nats.replicas, 1..=5)?;
         let mut names = Vec::new();
         for listener in &mut self.audits {
             within("fence_every", listener.fence_every as usize, 1..=1_000_000)?;

@@ -4,8 +4,10 @@
 //! in both forms. A nested message is decoded when it is asked for, which bounds the nesting. A
 //! field of the wrong type reads as missing, and is left for the database to reject.
 
+use std::mem::discriminant;
+
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD_INDIFFERENT};
 use bytes::Bytes;
 use prost::encoding::{WireType, decode_key, decode_varint, encode_key, encode_varint};
 use serde_json::{Map, Value};
@@ -39,6 +41,11 @@ impl Field {
         });
         name == self.1 || name.bytes().eq(camel)
     }
+}
+
+fn from_base64(value: &Value) -> Option<Vec<u8>> {
+    let text = value.as_str()?.replace(['\r', '\n'], "").replace('-', "+").replace('_', "/");
+    STANDARD_NO_PAD_INDIFFERENT.decode(text).ok()
 }
 
 impl Message {
@@ -155,10 +162,7 @@ impl Message {
 
     /// Empty if missing.
     pub fn bytes(&self, field: Field) -> Bytes {
-        let from_base64 = |text: &str| {
-            STANDARD_NO_PAD.decode(text.trim_end_matches('=').replace('-', "+").replace('_', "/")).ok()
-        };
-        let decoded = || self.json(field).and_then(Value::as_str).and_then(from_base64).map(Bytes::from);
+        let decoded = || self.json(field).and_then(from_base64).map(Bytes::from);
         self.delimited(field).next_back().cloned().or_else(decoded).unwrap_or_default()
     }
 
@@ -232,10 +236,16 @@ impl Message {
                 fields.extend(raw.into_iter().map(|raw| (field.0, raw)));
             }
             Message::Json(object) => {
-                _ = object.insert(
-                    object.keys().find(|name| field.is_called(name)).cloned().unwrap_or(field.1.into()),
-                    json(),
-                )
+                let name = object.keys().find(|name| field.is_called(name)).cloned();
+                let (old, new) =
+                    (object.entry(name.unwrap_or(field.1.into())).or_insert(Value::Null), json());
+                let is_scalar = |value: &Value| value.is_string() || value.is_number();
+                if old.is_null()
+                    || discriminant(old) == discriminant(&new)
+                    || (is_scalar(old) && is_scalar(&new))
+                {
+                    *old = new;
+                }
             }
         }
         self
@@ -255,6 +265,9 @@ impl Message {
 
     /// Empty bytes are left out, as a server leaves them.
     pub fn set_bytes(&mut self, field: Field, value: Bytes) -> &mut Message {
+        if self.json(field).is_some_and(|old| from_base64(old).is_none()) {
+            return self;
+        }
         if value.is_empty() {
             self.remove(field);
             return self;
@@ -318,14 +331,19 @@ impl Message {
         match self {
             Message::Json(object) => {
                 let key = object.keys().find(|name| field.is_called(name)).cloned().unwrap_or(field.1.into());
-                let mut map = match object.remove(&key) {
+                let mut map = match object.get_mut(&key).map(Value::take) {
                     Some(Value::Object(map)) => map,
                     None | Some(Value::Null) => Map::new(),
                     Some(malformed) => return object.insert(key, malformed).and(None),
                 };
-                let old = map.remove(name).and_then(|old| Some(Message::Json(old.as_object()?.clone())));
+                let old =
+                    map.shift_remove(name).and_then(|old| Some(Message::Json(old.as_object()?.clone())));
                 map.extend(value.map(|value| (name.to_owned(), value.into_json())));
-                object.extend((!map.is_empty()).then(|| (key, Value::Object(map))));
+                _ = if map.is_empty() {
+                    object.shift_remove(&key)
+                } else {
+                    object.insert(key, Value::Object(map))
+                };
                 old
             }
             Message::Binary(fields) => {

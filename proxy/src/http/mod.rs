@@ -34,7 +34,7 @@ use crate::pool::Pool;
 use crate::tls::{Identity, Stream};
 use call::{Body, Call, Unread, Wire, code};
 use message::Message;
-pub use own::Own;
+pub use own::{Own, Refused};
 use upstream::Upstream;
 
 /// Above both databases' own limits, so that their errors come through.

@@ -19,7 +19,7 @@ pub struct Own {
 /// What the database said, with its status code.
 #[derive(Debug, thiserror::Error)]
 #[error("{1}")]
-pub struct Refused(pub i64, String);
+pub struct Refused(pub i64, pub String);
 
 impl Own {
     /// For etcd the URL's user logs in. For Datastore its password is an OAuth access token.

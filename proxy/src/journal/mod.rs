@@ -5,7 +5,7 @@ mod reader;
 pub mod recorder;
 mod writer;
 
-use std::io;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use cobra_shared::event::{Event, Record};
@@ -33,7 +33,7 @@ pub struct Traits {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Batch {
     pub collector: u32,
-    /// Its number among that collector's batches, counted from one.
+    /// Its number among that collector's batches, counted from one. Zero marks a verifier's notice.
     pub number: u64,
     pub time: u64,
     pub traits: Traits,
@@ -56,6 +56,13 @@ impl Batch {
     pub fn encode(&self) -> io::Result<Vec<u8>> {
         let plain = postcard::to_stdvec(self).map_err(io::Error::other)?;
         Ok([&[VERSION as u8][..], &zstd::bulk::compress(&plain, 3)?].concat())
+    }
+
+    /// An encoded batch's collector and number, which come first.
+    pub fn origin(bytes: &[u8]) -> io::Result<(u32, u64)> {
+        let mut start = Vec::new();
+        zstd::Decoder::with_buffer(bytes.get(1..).unwrap_or_default())?.take(15).read_to_end(&mut start)?;
+        postcard::from_bytes(&start).map_err(io::Error::other)
     }
 
     pub fn decode(bytes: &[u8]) -> io::Result<Batch> {

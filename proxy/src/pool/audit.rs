@@ -25,6 +25,8 @@ use crate::storage;
 
 /// Batches that wait for the verifier in memory. When it lags further, it reads the journal.
 const INBOX: usize = 8;
+/// How many batches of a stream a verifier copies before it has verified them.
+const MAX_AHEAD: u64 = 256;
 /// How long a flush waits for a transaction that others' reads depend on.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -165,7 +167,7 @@ impl Audit {
         if self.pool.role != Role::Collect {
             _ = self.inbox.try_send((sequence, batch));
         }
-        self.journaled.send_replace((sequence, time));
+        self.journaled.send_modify(|last| *last = (sequence, time.max(last.1)));
         self.schedule();
     }
 
@@ -243,8 +245,16 @@ impl Audit {
         }
     }
 
+    /// Returns once the verifier is close enough to this batch for it to be added to the journal.
+    pub async fn verifier_near(&self, sequence: u64) {
+        let end = self.journal_end();
+        let near = |position: &Position| position.through + MAX_AHEAD >= sequence || position.through >= end;
+        _ = self.position.subscribe().wait_for(near).await;
+    }
+
     pub(super) fn retire(&self) {
         self.stopping.store(true, SeqCst);
+        self.worker.lock().take().into_iter().for_each(|mut worker| worker.save(self));
         self.position.send_modify(|position| position.retired = true);
     }
 

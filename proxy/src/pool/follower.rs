@@ -32,6 +32,13 @@ impl Follower {
 
     /// Returns how many transactions the batch held; `None` if it had been fed before.
     pub fn feed(&mut self, sequence: u64, batch: Batch) -> Option<usize> {
+        if batch.number == 0 {
+            for event in batch.events {
+                self.closed.push(self.monitor.round());
+                self.monitor.feed(event, sequence);
+            }
+            return Some(0);
+        }
         let previous = self.last.get(&batch.collector).copied();
         if previous >= Some(batch.number) {
             return None;

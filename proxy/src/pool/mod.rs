@@ -97,7 +97,8 @@ impl Pool {
 
     /// Stops serving an audit that another verifier now has.
     pub fn release(&self, name: &str) {
-        self.audits.lock().remove(name).into_iter().for_each(|audit| audit.retire());
+        let audit = self.audits.lock().remove(name);
+        audit.into_iter().for_each(|audit| audit.retire());
     }
 
     pub fn audits(&self) -> Vec<Arc<Audit>> {
@@ -128,7 +129,9 @@ impl Pool {
             hash_secret,
             slow_clients: self.journal.when_full == WhenFull::Slow,
         };
-        self.audit(name)?.collect(settings, Traits { direct_writers: listener.direct_writers, ..traits })
+        // To each proxy, the others are writers that it cannot see, and may not have heard of yet.
+        let direct_writers = listener.direct_writers || self.role == Role::Collect;
+        self.audit(name)?.collect(settings, Traits { direct_writers, ..traits })
     }
 
     /// Writes out and verifies all that has been collected.

@@ -140,7 +140,7 @@ impl Worker {
             {
                 audit.update_totals(batch.collector, batch.totals.clone(), batch.uncovered.clone());
                 fed += batch.records().filter(|record| record.counts()).count() as u64;
-                self.position.time = batch.time;
+                self.position.time = self.position.time.max(batch.time);
                 size += self.follower.feed(sequence, batch).unwrap_or(0) + 1;
             }
             #[cfg(debug_assertions)]
@@ -241,8 +241,8 @@ impl Worker {
 
     pub fn save(&mut self, audit: &Audit) {
         self.saved = Instant::now();
-        // Until the report is safe, a restart must come back to the history that shows it.
-        if self.position.unsaved {
+        // Until the report is safe, or catching up is done, a restart must come back to the old place.
+        if self.position.unsaved || self.reader.wanted <= self.recounted.0 {
             return;
         }
         let runs = {

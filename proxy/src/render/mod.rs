@@ -1,5 +1,18 @@
 //! A violation, for people.
 
+mod html;
+mod svg;
 mod text;
 
+pub use html::html;
+pub use svg::svg;
 pub use text::{printable, text};
+
+/// The style of the dashboard, and of a report that stands alone.
+pub const STYLE: &str = include_str!("style.css");
+
+/// Somebody else's text, safe between tags and in quoted attributes.
+fn escape(text: &str) -> String {
+    let text = printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}

@@ -209,6 +209,12 @@ impl Monitor {
             Isolation::Serializable if !mixed() => true,
             _ => breaks_snapshots()?,
         };
+        let kinds = || violation.edges.iter().map(|edge| edge.kind);
+        let is_order = |kind: &EdgeKind| matches!(kind, EdgeKind::Session | EdgeKind::Realtime);
+        if forbidden && kinds().filter(|kind| !is_order(kind)).eq([EdgeKind::Rw]) {
+            violation.explanation +=
+                "\nA write that had been acknowledged was missing later: a lost write, or a stale read.";
+        }
         if !forbidden {
             violation.blame = Blame::IsolationLevel;
             let snapshots_suffice = weakest == Isolation::ReadCommitted && breaks_snapshots()?;

@@ -37,6 +37,9 @@ pub(super) enum Source {
 #[derive(Default)]
 pub(super) struct Trust {
     collectors: HashMap<u32, Progress>,
+    first_collector: Option<u32>,
+    /// It stays set when collectors stop, since their transactions may still be held.
+    several_clocks: bool,
     everywhere: Doubt,
     tables: HashMap<u64, Doubt>,
     /// Disturbances that have not ended, by session.
@@ -87,6 +90,7 @@ impl Trust {
     }
 
     pub fn progress(&mut self, progress: Progress) {
+        self.several_clocks |= *self.first_collector.get_or_insert(progress.collector) != progress.collector;
         self.collectors.insert(progress.collector, progress);
     }
 
@@ -103,7 +107,7 @@ impl Trust {
 
     /// Collectors' clocks need not agree, so with several their times cannot be compared.
     pub fn has_one_clock(&self) -> bool {
-        self.collectors.len() <= 1
+        !self.several_clocks
     }
 
     pub fn source(&self, tag: Tag) -> Source {

@@ -1,6 +1,8 @@
 //! Prints the tables of docs/performance.md. Run it through scripts/bench.
 
 mod checker;
+mod endurance;
+mod overhead;
 
 use std::path::PathBuf;
 
@@ -12,6 +14,24 @@ use cobra_integration_tests::generate::{SHAPES, write_logs};
 enum Command {
     /// Time and memory of `cobra check`
     Check(checker::Arguments),
+    /// pgbench: direct, through PgBouncer and through Cobra
+    Overhead(overhead::Arguments),
+    /// The paper's workloads: throughput, coverage and bytes
+    Workloads(overhead::Arguments),
+    /// Memory with idle connections and large transfers
+    Memory,
+    /// Memory over time under pgbench, and how soon a write skew is reported
+    Soak { seconds: u64 },
+    /// Memory over time in front of etcd and Datastore
+    Http { seconds: u64 },
+    /// A random SQL workload on PostgreSQL 18.7
+    Random {
+        transactions: u64,
+        #[arg(long, default_value = "SERIALIZABLE")]
+        level: String,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
     /// Write a generated history as Cobra logs
     Generate {
         shape: String,
@@ -30,14 +50,21 @@ enum Command {
 
 fn main() -> Result<()> {
     match Command::parse() {
-        Command::Check(arguments) => checker::run(&arguments),
+        Command::Check(arguments) => checker::run(&arguments)?,
+        Command::Overhead(arguments) => overhead::run(&arguments),
+        Command::Workloads(arguments) => overhead::workloads(&arguments),
+        Command::Memory => endurance::memory(),
+        Command::Soak { seconds } => endurance::soak(seconds),
+        Command::Http { seconds } => endurance::http(seconds),
+        Command::Random { transactions, level, seed } => endurance::random(transactions, &level, seed),
         Command::Generate { shape, transactions, folder, planted, fenced, seed } => {
             let known = || format!("the shapes are {}", SHAPES.map(|(name, _)| name).join(", "));
             let mut shape = SHAPES.iter().find(|(name, _)| *name == shape).with_context(known)?.1;
             (shape.planted, shape.fence_every) = (planted, fenced.then_some(20));
-            Ok(write_logs(shape, transactions, seed, &folder)?)
+            write_logs(shape, transactions, seed, &folder)?;
         }
     }
+    Ok(())
 }
 
 /// The `cobra` that was built beside this program.
@@ -51,4 +78,8 @@ fn table(title: &str, columns: &[&str]) {
 
 fn row(cells: &[String]) {
     println!("| {} |", cells.join(" | "));
+}
+
+fn count(json: &serde_json::Value, pointer: &str) -> f64 {
+    json.pointer(pointer).and_then(serde_json::Value::as_f64).expect("a number")
 }

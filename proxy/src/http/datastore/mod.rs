@@ -278,7 +278,14 @@ pub async fn teardown(own: &Own, dry_run: bool) -> Result<u64> {
     let note = async |entity: &mut Value| {
         Ok(namespaces.extend(entity["key"]["path"][0]["name"].as_str().map(str::to_owned)))
     };
-    pages(own, "", json!({"kind": [{"name": "__namespace__"}]}), note).await?;
+    match pages(own, "", json!({"kind": [{"name": "__namespace__"}]}), note).await {
+        Err(error) if error.to_string().contains("not supported") => {
+            eprintln!(
+                "cobra: only the default namespace is covered, since the database does not list the others"
+            );
+        }
+        other => other?,
+    }
     for namespace in &namespaces {
         let untag = async |entity: &mut Value| {
             let tagged = entity["properties"].get(PROPERTY).is_some();

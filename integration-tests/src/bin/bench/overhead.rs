@@ -1,0 +1,207 @@
+//! What the proxy costs: throughput, latency, CPU and bytes, beside a direct connection and PgBouncer.
+
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use cobra_integration_tests::cobra::{Cobra, command};
+use cobra_integration_tests::postgres::{self, Server, Version};
+use cobra_integration_tests::process::{
+    Process, free_port, on_path, service_folder, succeed, unprivileged, wait_for_port,
+};
+use cobra_integration_tests::relay::Relay;
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::{count, row, table};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The length of each run
+    #[arg(long, default_value_t = 5)]
+    seconds: u32,
+    /// Runs of each route, interleaved; the median is shown
+    #[arg(long, default_value_t = 3)]
+    runs: usize,
+}
+
+fn pgbouncer(target: u16) -> (Process, u16, tempfile::TempDir) {
+    let (folder, port) = (service_folder(), free_port());
+    let settings = format!(
+        "[databases]\n* = host=127.0.0.1 port={target}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+         unix_socket_dir =\nauth_type = trust\nauth_file = users\npool_mode = session\n"
+    );
+    for (name, text) in [("pgbouncer.ini", &settings[..]), ("users", "\"postgres\" \"\"\n")] {
+        std::fs::write(folder.path().join(name), text).expect("the folder is ours");
+    }
+    let mut command = Command::new(on_path("pgbouncer").expect("PgBouncer is installed"));
+    let process = Process::spawn(
+        unprivileged(command.arg("pgbouncer.ini").current_dir(folder.path()).stderr(Stdio::null())),
+        Signal::SIGKILL,
+    );
+    wait_for_port(port);
+    (process, port, folder)
+}
+
+/// Transactions a second, median and 99th-percentile latency in ms, and the proxy's µs for each.
+fn pgbench(port: u16, database: &str, flags: &[&str], seconds: u32, proxy: Option<&Process>) -> [f64; 4] {
+    let (folder, cpu) =
+        (tempfile::tempdir().expect("a temporary folder"), || proxy.map_or(0.0, Process::cpu_seconds));
+    let (before, mut client) = (cpu(), postgres::client("pgbench", port));
+    succeed(
+        client
+            .current_dir(folder.path())
+            .args(["-n", "-l", "-c8", "-j2", &format!("-T{seconds}")])
+            .args(flags)
+            .arg(database),
+    );
+    let logs: String = folder
+        .path()
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .flat_map(|log| std::fs::read_to_string(log.path()))
+        .collect();
+    let mut times: Vec<u32> = logs.lines().filter_map(|line| line.split(' ').nth(2)?.parse().ok()).collect();
+    times.sort();
+    let (total, at) =
+        (times.len() as f64, |percent: usize| f64::from(times[times.len() * percent / 100]) / 1e3);
+    [total / f64::from(seconds), at(50), at(99), (cpu() - before) * 1e6 / total]
+}
+
+pub fn run(&Arguments { seconds, runs }: &Arguments) {
+    let server = Server::start(Version::System, &[]);
+    let (plain, tagged) = (server.database(), server.database());
+    [&plain, &tagged].into_iter().for_each(|database| {
+        _ = succeed(postgres::client("pgbench", server.port).args(["-i", "-q", "-s10", database]))
+    });
+    let distant = Relay::start(server.port, Duration::from_millis(1), || Box::new(|_, _| true));
+    let cases = [
+        ("default, simple", &["-Msimple"][..], server.port),
+        ("default, prepared", &["-Mprepared"], server.port),
+        ("select-only, simple", &["-S"], server.port),
+        ("select-only, prepared", &["-S", "-Mprepared"], server.port),
+        ("default, prepared, 1 ms away", &["-Mprepared"], distant.port),
+    ];
+    table(
+        "pgbench",
+        &["Script", "Route", "Txn/s", "Of direct", "Of PgBouncer", "Median ms", "99% ms", "Proxy CPU µs/txn"],
+    );
+    for (name, flags, port) in cases {
+        let (cobra, (bouncer, bouncer_port, _folder)) =
+            (Cobra::proxy(&postgres::url(port, &tagged), &[]), pgbouncer(port));
+        let routes = [
+            ("direct", port, &plain, None),
+            ("PgBouncer", bouncer_port, &plain, Some(&bouncer)),
+            ("Cobra", cobra.port, &tagged, Some(&cobra.process)),
+        ];
+        let round =
+            |_| routes.map(|(_, port, database, proxy)| pgbench(port, database, flags, seconds, proxy));
+        let results: Vec<_> = (0..runs).map(round).collect();
+        let median = |route: usize, column: usize| {
+            let mut values: Vec<f64> = results.iter().map(|round| round[route][column]).collect();
+            values.sort_by(f64::total_cmp);
+            values[runs / 2]
+        };
+        for (index, (route, ..)) in routes.iter().enumerate() {
+            let [rate, p50, p99, cpu] = [0, 1, 2, 3].map(|column| median(index, column));
+            let share = |other: usize| format!("{:.0}%", 100.0 * rate / median(other, 0));
+            row(&[
+                name.into(),
+                route.to_string(),
+                format!("{rate:.0}"),
+                share(0),
+                share(1),
+                format!("{p50:.2}"),
+                format!("{p99:.2}"),
+                format!("{cpu:.0}"),
+            ]);
+        }
+        assert_eq!(count(&cobra.assert_clean(), "/transactions/dropped"), 0.0);
+    }
+    table("The tags alone: the proxy's statements, sent directly", &["Script", "Of direct"]);
+    tags_alone(&server, &plain, &tagged, seconds, runs);
+}
+
+/// Runs pgbench's statements as the proxy rewrites them, with no proxy.
+fn tags_alone(server: &Server, plain: &str, tagged: &str, seconds: u32, runs: usize) {
+    let script = server.folder.path().join("tagged.sql");
+    std::fs::write(&script, include_str!("tagged-pgbench.sql")).expect("the folder is ours");
+    for mode in ["simple", "prepared"] {
+        let rate = |database: &str, more: &[&str]| {
+            pgbench(server.port, database, &[&["-M", mode], more].concat(), seconds, None)[0]
+        };
+        let mut shares: Vec<f64> =
+            (0..runs).map(|_| rate(tagged, &["-f", &script.to_string_lossy()]) / rate(plain, &[])).collect();
+        shares.sort_by(f64::total_cmp);
+        row(&[format!("default, {mode}"), format!("{:.0}%", 100.0 * shares[runs / 2])]);
+    }
+}
+
+fn workload(name: &str, url: &str, flags: &[&str]) -> Value {
+    serde_json::from_str(&succeed(command(&["workload", name, "--json", "--url", url]).args(flags)))
+        .expect("the result is JSON")
+}
+
+/// The paper's five workloads, with 24 clients at SERIALIZABLE.
+pub fn workloads(&Arguments { seconds, .. }: &Arguments) {
+    let server = Server::start(Version::System, &["max_pred_locks_per_transaction=1024"]);
+    let columns = [
+        "Workload",
+        "Direct txn/s",
+        "Cobra txn/s",
+        "Median ms",
+        "99% ms",
+        "Most lag s",
+        "Full coverage",
+        "Extra bytes/txn",
+        "Extra traffic",
+        "Journal bytes/txn",
+    ];
+    table("The paper's workloads", &columns);
+    for name in ["tpcc", "twitter", "rubis", "blindw-rm", "blindw-rw"] {
+        let (plain, tagged, counter) = (server.database(), server.database(), Relay::plain(server.port));
+        [&plain, &tagged]
+            .into_iter()
+            .for_each(|database| _ = workload(name, &server.url(database), &["--transactions=0"]));
+        let timed = ["--no-load", "--clients=24", &format!("--duration={seconds}")];
+        let direct = workload(name, &server.url(&plain), &timed);
+        let cobra = Cobra::proxy(&server.url(&tagged), &[]);
+        let proxied = workload(name, &postgres::url(cobra.port, &tagged), &timed);
+        let (status, series) = (cobra.assert_clean(), cobra.json("GET", "/v1/series"));
+        assert_eq!(count(&status, "/transactions/dropped"), 0.0);
+        drop(cobra);
+        // One client, so that no retry differs; and two lengths, so that starting up cancels out.
+        let bytes = |url: &str| {
+            let [short, long] = ["--transactions=200", "--transactions=1200"].map(|length| {
+                let before = counter.bytes();
+                workload(name, url, &["--no-load", "--clients=1", "--seed=1", length]);
+                (counter.bytes() - before) as f64
+            });
+            (long - short) / 1000.0
+        };
+        let before = bytes(&postgres::url(counter.port, &plain));
+        let counted = Cobra::proxy(&postgres::url(counter.port, &tagged), &[]);
+        let extra = bytes(&postgres::url(counted.port, &tagged)) - before;
+        let lag = series["samples"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|sample| count(sample, "/lag_seconds"))
+            .fold(0.0, f64::max);
+        let statements: f64 =
+            ["full", "partial", "none"].iter().map(|kind| count(&status["coverage"][kind], "")).sum();
+        row(&[
+            name.into(),
+            format!("{:.0}", count(&direct, "/per_second")),
+            format!("{:.0}", count(&proxied, "/per_second")),
+            format!("{:.1}", count(&proxied, "/latency_ms/p50")),
+            format!("{:.0}", count(&proxied, "/latency_ms/p99")),
+            format!("{lag:.1}"),
+            format!("{:.1}%", 100.0 * count(&status, "/coverage/full") / statements),
+            format!("{extra:.0}"),
+            format!("{:.0}%", 100.0 * extra / before),
+            format!("{:.0}", count(&status, "/journal_bytes") / count(&status, "/transactions/captured")),
+        ]);
+    }
+}

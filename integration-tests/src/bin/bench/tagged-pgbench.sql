@@ -1,0 +1,12 @@
+-- pgbench's default script with the hidden columns that the proxy adds to it.
+\set aid random(1, 1000000)
+\set bid random(1, 10)
+\set tid random(1, 100)
+\set delta random(-5000, 5000)
+BEGIN;
+UPDATE pgbench_accounts SET abalance = abalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001' WHERE aid = :aid RETURNING aid, _cobra_prev;
+SELECT abalance, aid, _cobra_tag FROM pgbench_accounts WHERE aid = :aid;
+UPDATE pgbench_tellers SET tbalance = tbalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001' WHERE tid = :tid RETURNING tid, _cobra_prev;
+UPDATE pgbench_branches SET bbalance = bbalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001' WHERE bid = :bid RETURNING bid, _cobra_prev;
+INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :aid, :delta, CURRENT_TIMESTAMP);
+END;

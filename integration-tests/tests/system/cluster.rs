@@ -1,0 +1,267 @@
+//! Several proxies and verifiers, over a real NATS server.
+
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use cobra_integration_tests::cobra::{Cobra, command};
+use cobra_integration_tests::etcd;
+use cobra_integration_tests::postgres::Version;
+use cobra_integration_tests::process::{
+    Process, free_port, on_path, output, succeed, text, wait_for, wait_for_port, wait_until,
+};
+use cobra_integration_tests::wire::Connection;
+use nix::sys::signal::Signal;
+
+use crate::{ETCD, Need, POSTGRES, server};
+
+const NATS: Need = Need::Program("nats-server");
+
+crate::trials! {
+    [NATS, POSTGRES] => [
+        a_skew_across_proxies_is_reported_once_and_survives_a_takeover, nothing_is_lost_or_counted_twice_as_parts_fail,
+        verifiers_divide_the_audits, a_batch_larger_than_a_message_arrives_whole,
+    ],
+    [NATS, ETCD] => [http_proxies_share_their_fences],
+    [NATS] => [tls_and_credentials_are_used],
+}
+
+struct Nats {
+    process: Process,
+    command: Command,
+    port: u16,
+    _folder: tempfile::TempDir,
+}
+
+impl Nats {
+    fn start(config: &str) -> Nats {
+        let (folder, port, mut command) =
+            (tempfile::tempdir().unwrap(), free_port(), Command::new(on_path("nats-server").unwrap()));
+        std::fs::write(folder.path().join("conf"), config).unwrap();
+        command.current_dir(folder.path()).args([
+            "-c",
+            "conf",
+            "-js",
+            "-sd",
+            "store",
+            "-a",
+            "127.0.0.1",
+            "-p",
+            &port.to_string(),
+        ]);
+        let process = Process::spawn(command.stderr(Stdio::null()), Signal::SIGKILL);
+        wait_for_port(port);
+        Nats { process, command, port, _folder: folder }
+    }
+
+    fn url(&self) -> String {
+        format!("nats://127.0.0.1:{}", self.port)
+    }
+
+    fn collector(&self, upstream: &str) -> Cobra {
+        Cobra::proxy(upstream, &["--nats", &self.url()])
+    }
+
+    fn verifier(&self) -> Cobra {
+        Cobra::start(&["verify", "--nats", &self.url()], "", &[])
+    }
+
+    /// Two proxies in front of a new database with 50 accounts, and its name.
+    fn audit(&self) -> ([Cobra; 2], String) {
+        let (server, database) = (server(Version::System), server(Version::System).database());
+        server.connect(&database).run(
+            "CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t SELECT generate_series(0, 49), 0",
+        );
+        ([(); 2].map(|()| self.collector(&server.url(&database))), database)
+    }
+}
+
+fn audits(verifier: &Cobra) -> usize {
+    verifier.json("GET", "/v1/status")["audits"].as_array().unwrap().len()
+}
+
+fn counted(cobra: &Cobra, name: &str) -> u64 {
+    cobra.json("GET", "/v1/status")["transactions"][name].as_u64().unwrap()
+}
+
+fn skew(proxies: &[Cobra], database: &str) {
+    let mut halves: Vec<_> =
+        proxies.iter().map(|proxy| Connection::open(proxy.port, "postgres", database)).collect();
+    halves
+        .iter_mut()
+        .for_each(|half| _ = half.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT v FROM t WHERE id < 2"));
+    halves
+        .iter_mut()
+        .zip(0..)
+        .for_each(|(half, id)| _ = half.run(&format!("UPDATE t SET v = v + 1 WHERE id = {id}; COMMIT")));
+    proxies.iter().for_each(|proxy| _ = proxy.flush());
+}
+
+fn a_skew_across_proxies_is_reported_once_and_survives_a_takeover() {
+    let nats = Nats::start("");
+    let ((proxies, database), mut first) = (nats.audit(), nats.verifier());
+    skew(&proxies, &database);
+    wait_until("a verifier", || audits(&first) == 1);
+    assert_eq!(first.anomalies(), ["G2-item isolation_level"]);
+    let id = first.violations()[0]["id"].clone();
+    first.json("POST", &format!("/v1/violations/{}/acknowledge", id.as_str().unwrap()));
+    let second = nats.verifier();
+    first.process.stop(Signal::SIGKILL);
+    wait_until("the takeover", || audits(&second) == 1);
+    let kept = second.violations();
+    assert_eq!(
+        (kept.len(), &kept[0]["id"], &kept[0]["count"], &kept[0]["acknowledged"]),
+        (1, &id, &1.into(), &true.into())
+    );
+    assert_eq!(
+        (counted(&second, "verified"), proxies[0].flush()["verdict"].clone()),
+        (2, "undecided".into())
+    );
+}
+
+/// Runs transfers until told to stop. Fails at any error but a conflict.
+fn transfers(port: u16, database: &str, done: &AtomicU64, stop: &AtomicBool) -> Result<(), String> {
+    let (mut connection, mut random) =
+        (Connection::open(port, "postgres", database), fastrand::Rng::with_seed(port.into()));
+    while !stop.load(Relaxed) {
+        let [read, written] = [(); 2].map(|()| random.u32(0..50));
+        match connection.attempt(&format!("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT v FROM t WHERE id = {read}; UPDATE t SET v = v + 1 WHERE id = {written}; COMMIT")) {
+            Ok(_) => _ = done.fetch_add(1, Relaxed),
+            Err(error) if error.contains("40001") => _ = connection.attempt("ROLLBACK")?,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+fn nothing_is_lost_or_counted_twice_as_parts_fail() {
+    let mut nats = Nats::start("");
+    let ((mut proxies, database), mut verifiers) = (nats.audit(), vec![nats.verifier(), nats.verifier()]);
+    let (done, stop, ports) =
+        ([0, 0].map(AtomicU64::new), AtomicBool::new(false), proxies.each_ref().map(|proxy| proxy.port));
+    let more_load = || {
+        let target = done[0].load(Relaxed) + 500;
+        wait_until("transactions", || done[0].load(Relaxed) > target);
+    };
+    let active = |verifiers: &[Cobra]| {
+        let target = done[0].load(Relaxed);
+        wait_for("verification", || {
+            verifiers.iter().position(|verifier| counted(verifier, "verified") > target)
+        })
+    };
+    std::thread::scope(|scope| {
+        let (stopper, (database, done, stop)) = (StopOnDrop(&stop), (&database, &done, &stop));
+        let clients =
+            [0, 0, 1, 1].map(|at| scope.spawn(move || transfers(ports[at], database, &done[at], stop)));
+        more_load();
+        active(&verifiers);
+        nats.process.stop(Signal::SIGKILL);
+        more_load();
+        nats.process = Process::spawn(&mut nats.command, Signal::SIGKILL);
+        more_load();
+        verifiers.remove(active(&verifiers));
+        more_load();
+        active(&verifiers);
+        proxies[1].process.stop(Signal::SIGKILL);
+        wait_until("the silence to be noticed", || verifiers[0].log().contains("fallen silent"));
+        more_load();
+        drop(stopper);
+        let results = clients.map(|client| client.join().unwrap_or(Err("disconnected".into())));
+        assert_eq!(results[..2], [Ok(()), Ok(())]);
+    });
+    // What the dead collector journaled is published when it returns.
+    proxies[1].restart();
+    let captured =
+        proxies.each_ref().map(|proxy| proxy.flush()["transactions"]["captured"].as_u64().unwrap());
+    assert_eq!(captured[0], done[0].load(Relaxed));
+    let journaled = |proxy: &Cobra| {
+        let result = succeed(command(&["check", "--json"]).arg(proxy.data_dir()));
+        serde_json::from_str::<serde_json::Value>(&result).unwrap()["transactions"]["verified"]
+            .as_u64()
+            .unwrap()
+    };
+    let total: u64 = proxies.iter().map(journaled).sum();
+    wait_until("the last transactions", || counted(&verifiers[0], "verified") >= total);
+    assert_eq!(verifiers[0].assert_clean()["transactions"]["verified"], total);
+}
+
+fn verifiers_divide_the_audits() {
+    let nats = Nats::start("");
+    let (_audits, first) = ([nats.audit(), nats.audit()], nats.verifier());
+    wait_until("one verifier to take both", || audits(&first) == 2);
+    let mut second = nats.verifier();
+    wait_until("an even share", || (audits(&first), audits(&second)) == (1, 1));
+    assert_eq!(second.process.stop(Signal::SIGTERM), Some(0));
+    wait_until("the other to take it back", || audits(&first) == 2);
+}
+
+fn a_batch_larger_than_a_message_arrives_whole() {
+    let nats = Nats::start("max_payload: 20000");
+    let ((proxies, database), verifier) = (nats.audit(), nats.verifier());
+    let insert =
+        "INSERT INTO t SELECT DISTINCT 100 + abs(hashint4(n) / 2), 0 FROM generate_series(1, 20000) n";
+    Connection::open(proxies[0].port, "postgres", &database).run(insert);
+    assert!(proxies[0].flush()["journal_bytes"].as_u64() > Some(40_000));
+    wait_until("a verifier", || audits(&verifier) == 1);
+    let status = verifier.assert_clean();
+    assert_eq!((&status["transactions"]["verified"], &status["unchecked"]["gaps"]), (&1.into(), &0.into()));
+}
+
+fn http_proxies_share_their_fences() {
+    let (nats, member) = (Nats::start(""), etcd::single());
+    let (proxies, verifier) = ([(); 2].map(|()| nats.collector(&etcd::url(member.port))), nats.verifier());
+    std::thread::scope(|scope| {
+        for port in proxies.iter().map(|proxy| proxy.port) {
+            scope.spawn(move || {
+                succeed(&mut command(&[
+                    "workload",
+                    "blindw-rw",
+                    "--scale=1",
+                    "--transactions=400",
+                    "--url",
+                    &etcd::url(port),
+                ]))
+            });
+        }
+    });
+    proxies.iter().for_each(|proxy| _ = proxy.flush());
+    wait_until("a verifier", || audits(&verifier) == 1);
+    let status = verifier.assert_clean();
+    assert!(status["transactions"]["verified"] == 802 && status["fences"].as_u64() > Some(4), "{status}");
+}
+
+fn tls_and_credentials_are_used() {
+    let authority = crate::tls::Authority::new();
+    let [certificate, key] = authority.issue("nats", "127.0.0.1");
+    let nats = Nats::start(&format!(
+        "tls {{ cert_file: {certificate:?}, key_file: {key:?} }}\nauthorization {{ user: u, password: hunter2 }}"
+    ));
+    let (url, config) = (
+        nats.url().replace("//", "//u:hunter2@"),
+        format!("[nats]\nca_file = {:?}", authority.path("ca.pem")),
+    );
+    let verifier = Cobra::start(&["verify", "--nats", &url], &config, &[("COBRA_LOG", "cobra=trace")]);
+    assert!(!verifier.log().contains("hunter2"));
+    for flags in [&["--nats", &url][..], &["--nats", &url.replace("u:", "other:"), "--config", "cobra.toml"]]
+    {
+        let refused = output(
+            command(&["verify", "--admin=127.0.0.1:0", "--data-dir=other"])
+                .args(flags)
+                .current_dir(verifier.folder.path()),
+        );
+        let said = text(&refused.stderr);
+        assert!(
+            refused.status.code() == Some(2)
+                && said.contains("cannot connect to NATS")
+                && !said.contains("hunter2"),
+            "{said}"
+        );
+    }
+}

@@ -1,0 +1,63 @@
+//! The fence key of an HTTP database with several proxies: one entry of a key-value bucket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use async_nats::jetstream::kv::{Store, UpdateErrorKind};
+use cobra_shared::Tag;
+use futures_util::future::BoxFuture;
+use tokio::sync::Mutex;
+
+use super::{Cluster, last_on, token};
+use crate::collector::FenceKind;
+use crate::collector::lanes::Register;
+
+const ATTEMPTS: usize = 8;
+
+pub struct Shared {
+    cluster: Arc<Cluster>,
+    key: String,
+    /// One fence at a time, so that only other proxies compete for the key.
+    bucket: Mutex<Option<Store>>,
+}
+
+impl Shared {
+    pub fn new(cluster: Arc<Cluster>, audit: &str) -> Shared {
+        Shared { cluster, key: token(audit), bucket: Mutex::default() }
+    }
+
+    /// A read fence writes back what it read, since only a conditional write proves it current.
+    async fn swap(&self, kind: FenceKind) -> Result<Tag> {
+        let mut opened = self.bucket.lock().await;
+        self.cluster.ensure_connected()?;
+        let bucket = match opened.take() {
+            Some(bucket) => bucket,
+            None => self.cluster.bucket("cobra-fences", Duration::ZERO).await?,
+        };
+        for _ in 0..ATTEMPTS {
+            let (seen, revision) =
+                match last_on(&bucket.stream, &format!("{}{}", bucket.prefix, self.key)).await? {
+                    Some(entry) => (Tag(u128::from_be_bytes(entry.payload[..].try_into()?)), entry.sequence),
+                    None => (Tag::INITIAL, 0),
+                };
+            let new = if let FenceKind::Write(tag) = kind { tag } else { seen };
+            match bucket.update(&self.key, new.0.to_be_bytes().to_vec().into(), revision).await {
+                Err(error) if error.kind() == UpdateErrorKind::WrongLastRevision => {}
+                result => {
+                    *opened = Some(bucket);
+                    return Ok(result.map(|_| seen)?);
+                }
+            }
+        }
+        bail!("the key keeps changing")
+    }
+}
+
+impl Register for Shared {
+    fn fence(&self, kind: FenceKind) -> BoxFuture<'_, Option<Tag>> {
+        Box::pin(async move {
+            self.swap(kind).await.inspect_err(|error| tracing::debug!("a fence failed: {error:#}")).ok()
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! Keeps an audit's reports and checkpoint in NATS, for the verifier that takes over.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use async_nats::jetstream::kv::Store;
+use futures_util::TryStreamExt;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::leases::LEASE;
+use super::{Cluster, last_on, token};
+use crate::pool::Mirror;
+use crate::storage;
+
+/// Marks a folder whose journal is only a copy of the stream.
+const MARKER: &str = "follows-nats";
+const CHECKPOINT: &str = "checkpoint.json";
+const MAX_FILE_BYTES: usize = 256 << 20;
+
+pub struct Mirrored {
+    cluster: Arc<Cluster>,
+    bucket: Store,
+    prefix: String,
+    renewed: Arc<Mutex<Instant>>,
+    runtime: Handle,
+}
+
+fn is_report(name: &str) -> bool {
+    let id = name.strip_prefix("reports/").and_then(|file| file.strip_suffix(".json"));
+    id.is_some_and(|id| id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
+impl Mirrored {
+    /// Makes the audit's folder what its last verifier left.
+    pub async fn restore(
+        cluster: Arc<Cluster>,
+        audit: &str,
+        renewed: Arc<Mutex<Instant>>,
+    ) -> Result<Mirrored> {
+        let folder = cluster.pool.data_dir.audit_folder(audit);
+        let journal = folder.join("journal");
+        if journal.exists() {
+            ensure!(
+                folder.join(MARKER).exists(),
+                "{} holds a proxy's journal: give the verifier its own --data-dir",
+                folder.display()
+            );
+            std::fs::remove_dir_all(journal)?;
+        }
+        storage::create_private_dir(&folder.join("reports"))?;
+        storage::create_private_file(&folder.join(MARKER))?;
+        _ = std::fs::remove_file(folder.join(CHECKPOINT));
+        let (bucket, prefix) =
+            (cluster.bucket("cobra-state", Duration::ZERO).await?, format!("{}.", token(audit)));
+        let stream_end = cluster.stream(audit).await?.cached_info().state.last_sequence;
+        let subject_prefix = format!("{}{prefix}", bucket.prefix);
+        let subjects: Vec<(String, usize)> =
+            bucket.stream.info_with_subjects(format!("{subject_prefix}>")).await?.try_collect().await?;
+        for (subject, _) in subjects {
+            let name =
+                subject.strip_prefix(&subject_prefix).filter(|name| *name == CHECKPOINT || is_report(name));
+            let stored = last_on(&bucket.stream, &subject).await?.filter(|stored| !stored.payload.is_empty());
+            let Some((name, stored)) = name.zip(stored) else { continue };
+            let bytes = zstd::stream::read::Decoder::new(&stored.payload[..])
+                .map(|all| std::io::Read::take(all, MAX_FILE_BYTES as u64));
+            let text = std::io::read_to_string(bytes?)?;
+            if serde_json::from_str::<serde_json::Value>(&text)?["position"]["through"].as_u64()
+                > Some(stream_end)
+            {
+                tracing::error!(
+                    audit,
+                    "the stream ends before the checkpoint, so it is verified from its start"
+                );
+                continue;
+            }
+            storage::replace(&folder.join(name), text.as_bytes())?;
+        }
+        Ok(Mirrored { cluster, bucket, prefix, renewed, runtime: Handle::current() })
+    }
+}
+
+impl Mirror for Mirrored {
+    fn store(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.cluster.ensure_connected()?;
+        ensure!(self.renewed.lock().elapsed() < LEASE, "the lease on the audit has lapsed");
+        let compressed = zstd::bulk::compress(bytes, 3)?;
+        if compressed.len() > self.cluster.client.server_info().max_payload {
+            tracing::warn!("{name} is larger than NATS allows, so only this verifier has it");
+            return Ok(());
+        }
+        self.runtime.block_on(self.bucket.put(format!("{}{name}", self.prefix), compressed.into()))?;
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! A violation as one page with no script and no outside asset. The dashboard shows its `<article>`.
+
+use cobra_shared::history::Outcome;
+use cobra_shared::report::{Blame, Transaction, Violation};
+
+use super::text::{describe, summary, timestamp};
+use super::{STYLE, escape, svg};
+
+fn meaning(anomaly: &str) -> &'static str {
+    match anomaly {
+        "G0" => "Writes were interleaved",
+        "G1a" => "An aborted write was read",
+        "G1b" => "An intermediate write was read",
+        "G1c" => "Transactions saw each other's writes",
+        "G-single" => "A transaction missed a write that came before it",
+        "G-nonadjacent" => "Readers disagree on the order of writes",
+        "G2-item" => "Write skew",
+        "lost-update" => "An update was lost",
+        "internal" => "A transaction contradicted itself",
+        "stale-read" => "An overwritten version was read",
+        "corrupt-value" => "A value differs from what was written",
+        _ => "No serial order fits these transactions",
+    }
+}
+
+fn section(title: &str, body: &str) -> String {
+    if body.is_empty() {
+        String::new()
+    } else {
+        format!("<section class=\"card\"><h2>{title}</h2>{body}</section>")
+    }
+}
+
+fn each<T: AsRef<str>>(tag: &str, texts: impl IntoIterator<Item = T>) -> String {
+    texts.into_iter().map(|text| format!("<{tag}>{}</{tag}>", escape(text.as_ref()))).collect()
+}
+
+fn timeline(transactions: &[Transaction]) -> String {
+    let mut spans: Vec<_> =
+        transactions.iter().filter_map(|txn| Some((txn.started_us?, txn.finished_us?, txn))).collect();
+    spans.sort_by_key(|span| span.0);
+    let (Some(first), Some(last)) = (spans.first().map(|span| span.0), spans.iter().map(|span| span.1).max())
+    else {
+        return String::new();
+    };
+    let whole = last.saturating_sub(first).max(1) as f64;
+    let bar = |&(start, end, txn): &(u64, u64, &Transaction)| {
+        let length = end.saturating_sub(start) as f64;
+        format!(
+            "<span>{}</span><div class=\"track\"><i class=\"{}\" style=\"left:{:.1}%;width:{:.1}%\"></i></div><span class=\"soft\">{:.1} ms</span>",
+            escape(&txn.id),
+            if txn.outcome == Outcome::Committed { "" } else { "failed" },
+            (start - first) as f64 / whole * 99.0,
+            length / whole * 99.0,
+            length / 1e3,
+        )
+    };
+    format!(
+        "<div class=\"timeline\">{}</div><p class=\"soft\">From {}, over {:.1} ms.</p>",
+        spans.iter().map(bar).collect::<String>(),
+        timestamp(first),
+        whole / 1e3
+    )
+}
+
+fn transaction(txn: &Transaction) -> String {
+    let mut body = format!("<p class=\"soft\">{}</p>", escape(&summary(txn)));
+    for group in txn.operations.chunk_by(|a, b| a.statement == b.statement) {
+        body += &format!(
+            "{}<ul>{}</ul>",
+            each("pre", &group[0].statement),
+            each("li", group.iter().map(describe))
+        );
+    }
+    if !txn.statements.is_empty() {
+        body += &format!(
+            "<details><summary>All its statements</summary>{}</details>",
+            each("pre", &txn.statements)
+        );
+    }
+    section(&escape(&txn.id), &body)
+}
+
+pub fn html(violation: &Violation, certificate: &str) -> String {
+    let (class, blame) = match violation.blame {
+        Blame::IsolationLevel => ("warn", "The application's isolation level permits this"),
+        _ => ("bad", "The database broke its promise"),
+    };
+    let mut facts = vec![
+        violation.anomaly.clone(),
+        if violation.count == 1 { "seen once".into() } else { format!("seen {} times", violation.count) },
+    ];
+    facts.extend(violation.audit.iter().map(|audit| format!("audit {audit}")));
+    facts.extend(violation.last_seen_us.map(|time| format!("last at {}", timestamp(time))));
+    let is_step = |line: &&str| violation.edges.iter().any(|edge| line.contains(&edge.explanation));
+    let story = each("p", violation.explanation.lines().filter(|line| !is_step(line)));
+    let steps = each("li", violation.edges.iter().map(|edge| &edge.explanation));
+    let lines: Vec<String> = certificate.lines().map(escape).collect();
+    let proof = format!(
+        "<p>Save these lines to a file, and <code>cobra check FILE</code> rejects it. {}</p><details><summary>The history</summary><pre>{}</pre></details>",
+        if violation.minimal {
+            "No transaction can be left out."
+        } else {
+            "Time ran out while shrinking, so some transactions may not be needed."
+        },
+        lines.join("\n"),
+    );
+    let sections = [
+        section("What happened", &format!("{story}{}<ol>{steps}</ol>", svg(violation))),
+        section("What would prevent it", &each("p", &violation.remedy)),
+        section("Timeline", &timeline(&violation.transactions)),
+        format!(
+            "<div class=\"pair\">{}</div>",
+            violation.transactions.iter().map(transaction).collect::<String>()
+        ),
+        section("What this assumes", &each("p", &violation.assumes)),
+        section("Certificate", &proof),
+    ];
+    format!(
+        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\
+         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\
+         <title>Cobra: {title}</title><style>{STYLE}</style>\n<main><article><div class=\"card verdict {class}\"><h1>{title}</h1>\
+         <p><b>{blame}.</b></p><p class=\"soft\">{}</p></div>\n{}</article></main></html>\n",
+        escape(&facts.join(" · ")),
+        sections.join("\n"),
+        title = meaning(&violation.anomaly),
+    )
+}
