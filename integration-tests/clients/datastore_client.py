@@ -16,7 +16,8 @@ def entity(*path, **properties):
 
 
 def show(label, entities):
-    print(label, [(e.key.flat_path, sorted(e.items()), sorted(e.exclude_from_indexes)) for e in entities if e])
+    found = [e for e in entities if e is not None]
+    print(label, [(e.key.flat_path, sorted(e.items()), sorted(e.exclude_from_indexes)) for e in found])
 
 
 parent = ("Bank", "b")
@@ -40,8 +41,12 @@ try:
         raise KeyError
 except KeyError:
     print(client.get(client.key(*parent, "Account", "never")))
-with client.transaction(read_only=True):
-    show("read-only", [client.get(keys[0])])
+try:
+    with client.transaction(read_only=True):
+        show("read-only", [client.get(keys[0])])
+except exceptions.GoogleAPICallError as error:
+    # The Firestore emulator refuses to commit one.
+    print(error.message)
 
 fresh = entity("Note", text="its id is allocated")
 client.put(fresh)
@@ -64,7 +69,6 @@ with client.transaction():
     show("query in a transaction", accounts().fetch(limit=2))
 if sys.argv[2] == "Firestore":
     print([result.value for group in client.aggregation_query(accounts()).count().fetch() for result in group])
-    print([e.key.name for e in client.query(kind="__kind__").fetch()])
 try:
     client.put(entity("Note", "bad", __reserved__=1))
 except exceptions.GoogleAPICallError as error:

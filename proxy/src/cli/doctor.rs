@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
+use futures_util::TryStreamExt;
 use serde_json::json;
 use tokio_postgres::Client;
 
@@ -78,9 +79,8 @@ async fn process(findings: &mut Findings, config: &Config) {
     }
     if config.nats.url.is_some() {
         let account = async {
-            Ok(async_nats::jetstream::new(crate::cluster::connect(&config.nats, false).await?)
-                .query_account()
-                .await?)
+            let jetstream = async_nats::jetstream::new(crate::cluster::connect(&config.nats, false).await?);
+            Ok(jetstream.stream_names().try_next().await?)
         };
         findings.check(
             "NATS JetStream",

@@ -148,17 +148,20 @@ impl Cluster {
 
     async fn bucket(&self, name: &str, max_age: Duration) -> Result<kv::Store> {
         self.ensure_connected()?;
-        if let Ok(bucket) = self.jetstream.get_key_value(name).await {
-            return Ok(bucket);
-        }
-        let settings = kv::Config {
-            bucket: name.into(),
-            history: 1,
+        // A bucket is such a stream. The client's own call to make one fails on NATS 2.9.
+        let settings = jetstream::stream::Config {
+            name: format!("KV_{name}"),
+            subjects: vec![format!("$KV.{name}.>")],
+            max_messages_per_subject: 1,
             max_age,
             num_replicas: self.replicas,
+            allow_rollup: true,
+            deny_delete: true,
+            discard: jetstream::stream::DiscardPolicy::New,
             ..Default::default()
         };
-        Ok(self.jetstream.create_key_value(settings).await?)
+        self.jetstream.get_or_create_stream(settings).await?;
+        Ok(self.jetstream.get_key_value(name).await?)
     }
 
     /// The fence key that the proxies of an HTTP database share.
