@@ -60,7 +60,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Check(arguments) => check::run(arguments),
-        Command::Run(arguments) => block_on(run::run(arguments)),
+        Command::Run(arguments) => block_on_threads(arguments.threads, run::run(arguments)),
         Command::Setup(arguments) => block_on(setup::run(arguments, true)),
         Command::Teardown(arguments) => block_on(setup::run(arguments, false)),
         Command::Doctor(arguments) => block_on(doctor::run(arguments)),
@@ -93,7 +93,17 @@ fn print(generate: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>) -> Result<E
 }
 
 fn block_on(command: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode> {
+    block_on_threads(None, command)
+}
+
+/// Half the cores by default: threads that have little to do spend their time waking each other.
+fn block_on_threads(
+    threads: Option<u16>,
+    command: impl Future<Output = Result<ExitCode>>,
+) -> Result<ExitCode> {
+    let half = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads.map_or(half, usize::from))
         .enable_all()
         .thread_stack_size(crate::serve::WORKER_STACK)
         .build()?;

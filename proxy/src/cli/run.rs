@@ -91,6 +91,9 @@ pub struct Run {
     listen: Option<SocketAddr>,
     #[command(flatten)]
     process: Process,
+    /// Threads that serve applications [default: half the cores]
+    #[arg(long, value_name = "N", env = "COBRA_THREADS", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
     /// Run setup at the start, and tag new tables
     #[arg(long, env = "COBRA_AUTO_SETUP", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     auto_setup: Option<bool>,

@@ -94,7 +94,8 @@ impl Leases {
             |stream: &String| String::from_utf8(hex::decode(stream.strip_prefix(STREAM_PREFIX)?).ok()?).ok();
         let mut audits: Vec<String> =
             streams.iter().filter_map(name).filter(|name| !name.is_empty()).collect();
-        let share = audits.len().div_ceil(self.verifiers.stream.get_info().await?.state.messages.max(1) as usize);
+        let share =
+            audits.len().div_ceil(self.verifiers.stream.get_info().await?.state.messages.max(1) as usize);
         if let Some(name) = self.held.keys().nth(share).cloned() {
             return self.hand_over(&name).await;
         }

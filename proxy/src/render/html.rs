@@ -106,7 +106,7 @@ pub fn html(violation: &Violation, certificate: &str) -> String {
         lines.join("\n"),
     );
     let sections = [
-        section("What happened", &format!("{story}{}<ol>{steps}</ol>", svg(violation))),
+        section("What happened", &format!("{}<ol>{steps}</ol>{story}", svg(violation))),
         section("What would prevent it", &each("p", &violation.remedy)),
         section("Timeline", &timeline(&violation.transactions)),
         format!(

@@ -75,7 +75,10 @@ pub fn svg(violation: &Violation) -> String {
             bend.1,
             escape(&edge.explanation)
         );
-        let (x, y) = ((x1 + x2) / 4.0 + bend.0 / 2.0, (y1 + y2) / 4.0 + bend.1 / 2.0 + 4.0);
+        let (x, y) = (
+            (x1 + x2) / 4.0 + bend.0 / 2.0,
+            (y1 + y2) / 4.0 + bend.1 / 2.0 + if to.0 > from.0 { -9.0 } else { 19.0 },
+        );
         _ = write!(
             labels,
             r#"<text class="label" x="{x:.0}" y="{y:.0}"><tspan class="name">{}. {}</tspan> {}</text>"#,

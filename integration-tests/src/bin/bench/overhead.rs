@@ -24,6 +24,17 @@ pub struct Arguments {
     runs: usize,
 }
 
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// Of ratios between neighbouring runs, which a machine's changing speed affects least.
+fn percent(ratios: impl Iterator<Item = f64>) -> String {
+    format!("{:.0}%", 100.0 * median(ratios))
+}
+
 fn pgbouncer(target: u16) -> (Process, u16, tempfile::TempDir) {
     let (folder, port) = (service_folder(), free_port());
     let settings = format!(
@@ -98,14 +109,10 @@ pub fn run(&Arguments { seconds, runs }: &Arguments) {
         let round =
             |_| routes.map(|(_, port, database, proxy)| pgbench(port, database, flags, seconds, proxy));
         let results: Vec<_> = (0..runs).map(round).collect();
-        let median = |route: usize, column: usize| {
-            let mut values: Vec<f64> = results.iter().map(|round| round[route][column]).collect();
-            values.sort_by(f64::total_cmp);
-            values[runs / 2]
-        };
         for (index, (route, ..)) in routes.iter().enumerate() {
-            let [rate, p50, p99, cpu] = [0, 1, 2, 3].map(|column| median(index, column));
-            let share = |other: usize| format!("{:.0}%", 100.0 * rate / median(other, 0));
+            let [rate, p50, p99, cpu] =
+                [0, 1, 2, 3].map(|column| median(results.iter().map(|round| round[index][column])));
+            let share = |other: usize| percent(results.iter().map(|round| round[index][0] / round[other][0]));
             row(&[
                 name.into(),
                 route.to_string(),
@@ -131,10 +138,8 @@ fn tags_alone(server: &Server, plain: &str, tagged: &str, seconds: u32, runs: us
         let rate = |database: &str, more: &[&str]| {
             pgbench(server.port, database, &[&["-M", mode], more].concat(), seconds, None)[0]
         };
-        let mut shares: Vec<f64> =
-            (0..runs).map(|_| rate(tagged, &["-f", &script.to_string_lossy()]) / rate(plain, &[])).collect();
-        shares.sort_by(f64::total_cmp);
-        row(&[format!("default, {mode}"), format!("{:.0}%", 100.0 * shares[runs / 2])]);
+        let shares = (0..runs).map(|_| rate(tagged, &["-f", &script.to_string_lossy()]) / rate(plain, &[]));
+        row(&[format!("default, {mode}"), percent(shares)]);
     }
 }
 

@@ -4,9 +4,9 @@
 \set tid random(1, 100)
 \set delta random(-5000, 5000)
 BEGIN;
-UPDATE pgbench_accounts SET abalance = abalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001' WHERE aid = :aid RETURNING aid, _cobra_prev;
-SELECT abalance, aid, _cobra_tag FROM pgbench_accounts WHERE aid = :aid;
-UPDATE pgbench_tellers SET tbalance = tbalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001' WHERE tid = :tid RETURNING tid, _cobra_prev;
-UPDATE pgbench_branches SET bbalance = bbalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001' WHERE bid = :bid RETURNING bid, _cobra_prev;
+UPDATE pgbench_accounts SET abalance = abalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001'::pg_catalog.uuid WHERE aid = :aid RETURNING ROW(_cobra_prev, aid)::pg_catalog.text;
+SELECT abalance, ROW(_cobra_tag, aid)::pg_catalog.text FROM pgbench_accounts WHERE aid = :aid;
+UPDATE pgbench_tellers SET tbalance = tbalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001'::pg_catalog.uuid WHERE tid = :tid RETURNING ROW(_cobra_prev, tid)::pg_catalog.text;
+UPDATE pgbench_branches SET bbalance = bbalance + :delta, _cobra_prev = _cobra_tag, _cobra_tag = '00000000-0000-8000-8000-000000000001'::pg_catalog.uuid WHERE bid = :bid RETURNING ROW(_cobra_prev, bid)::pg_catalog.text;
 INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :aid, :delta, CURRENT_TIMESTAMP);
 END;

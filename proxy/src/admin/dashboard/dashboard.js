@@ -149,7 +149,7 @@ function kinds(violations) {
     distinct(transactions.map((txn) => txn.application)),
     audit,
     number(count),
-    new Date(last_seen_us / 1000).toLocaleString(),
+    make("time", {}, new Date(last_seen_us / 1000).toLocaleString(undefined, { dateStyle: "short", timeStyle: "medium" })),
   ]);
   const head = ["Anomaly", "Blame", "Tables", "Applications", "Audit", "Count", "Last seen"];
   return card("Violations", rows.length ? table(head, rows) : note("None so far. Each kind will be listed here, with its proof."));
