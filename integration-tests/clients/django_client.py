@@ -20,7 +20,7 @@ call_command("migrate", verbosity=0)
 call_command("migrate", "auth", "0003", verbosity=0)
 call_command("migrate")
 
-from django.contrib.auth.models import Group, User  # noqa: E402 (models need the settings)
+from django.contrib.auth.models import Group, User  # Models need the settings first.
 
 with transaction.atomic():
     users = User.objects.bulk_create(User(username=f"u{n}") for n in range(10))

@@ -214,7 +214,7 @@ fn a_token_guards_the_data() {
 
 fn flags_override_the_environment_which_overrides_the_file() {
     let (config, upstream) = ("\u{feff}data_dir = 'from-file'\r\n", postgres::url(free_port(), "db"));
-    let cases: [(&[&str], &[(&str, &str)], &str); 3] = [
+    let cases: [(&[_], &[_], &str); 3] = [
         (&[], &[], "from-file"),
         (&[], &[("COBRA_DATA_DIR", "from-env")], "from-env"),
         (&["--data-dir", "from-flag"], &[("COBRA_DATA_DIR", "from-env")], "from-flag"),

@@ -64,7 +64,9 @@ impl Need {
 pub fn trial(name: &str, needs: &[Need], test: impl FnOnce() + Send + 'static) -> Trial {
     let missing = needs.iter().copied().find(|need| !need.is_met());
     let run = move || {
-        missing.map_or_else(|| Ok(test()), |need| Err(format!("missing: {need:?}; see scripts/test").into()))
+        missing.map_or(Ok(()), |need| Err(format!("missing: {need:?}; see scripts/test")))?;
+        test();
+        Ok(())
     };
     Trial::test(name.trim_start_matches("system::"), run)
         .with_ignored_flag(missing.is_some() && std::env::var_os("CI").is_none())

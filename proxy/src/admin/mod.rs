@@ -147,7 +147,7 @@ pub fn start(listener: TcpListener, settings: &config::Admin, context: Context) 
                     .header_read_timeout(HEADER_TIMEOUT)
                     .serve_connection(TokioIo::new(stream), service)
                     .await;
-                Some(drop(permit))
+                Some(permit)
             });
         }
     });

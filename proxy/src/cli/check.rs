@@ -362,11 +362,9 @@ impl Outcome {
     fn write_reports(&self, folder: &Path) -> Result<()> {
         std::fs::create_dir_all(folder)?;
         // An earlier run's files would pass for this one's.
+        let ours = regex::Regex::new(r"^(order\.txt|violation-[0-9a-f]+\.(jsonl?|txt|svg|html))$")?;
         for entry in std::fs::read_dir(folder)? {
-            let (path, ours) = (
-                entry?.path(),
-                regex::Regex::new(r"^(order\.txt|violation-[0-9a-f]+\.(jsonl?|txt|svg|html))$")?,
-            );
+            let path = entry?.path();
             if path.file_name().is_some_and(|name| ours.is_match(&name.to_string_lossy())) {
                 std::fs::remove_file(path)?;
             }

@@ -66,9 +66,10 @@ pub fn main() -> ExitCode {
         Command::Doctor(arguments) => block_on(doctor::run(arguments)),
         Command::Workload(arguments) => block_on(crate::workload::run(arguments)),
         Command::Verify(arguments) => block_on(run::verify(arguments)),
-        Command::Completions { shell } => {
-            print(|out| Ok(clap_complete::generate(shell, &mut Cli::command(), "cobra", out)))
-        }
+        Command::Completions { shell } => print(|out| {
+            clap_complete::generate(shell, &mut Cli::command(), "cobra", out);
+            Ok(())
+        }),
         Command::Man { out: None } => print(|out| clap_mangen::Man::new(Cli::command()).render(out)),
         Command::Man { out: Some(folder) } => std::fs::create_dir_all(&folder)
             .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))

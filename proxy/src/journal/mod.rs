@@ -22,6 +22,9 @@ const FRAME_HEADER: usize = 16;
 /// The most that a batch may hold, decompressed.
 const MAX_BATCH_BYTES: usize = 1 << 30;
 
+/// A batch's sequence number, and its bytes.
+type Frame = (u64, Vec<u8>);
+
 /// How an audit's history is to be read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Traits {

@@ -3,7 +3,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::{FRAME_HEADER, MAGIC, VERSION, checksum, segments};
+use super::{FRAME_HEADER, Frame, MAGIC, VERSION, checksum, segments};
 
 const FILE_HEADER: u64 = 12;
 
@@ -23,7 +23,7 @@ impl Reader {
     }
 
     /// The next batch's sequence number and bytes; `None` if there is none yet.
-    pub fn next(&mut self) -> io::Result<Option<(u64, Vec<u8>)>> {
+    pub fn next(&mut self) -> io::Result<Option<Frame>> {
         loop {
             if let Some(frame) = self.next_in_segment()? {
                 return Ok(Some(frame));
@@ -53,7 +53,7 @@ impl Reader {
         (file.metadata().ok()?.len() > *offset).then(|| (format!("{first:020}.journal"), *offset))
     }
 
-    fn next_in_segment(&mut self) -> io::Result<Option<(u64, Vec<u8>)>> {
+    fn next_in_segment(&mut self) -> io::Result<Option<Frame>> {
         let Some((first, file, offset)) = &mut self.segment else { return Ok(None) };
         let length = file.metadata()?.len();
         if *offset == 0 {

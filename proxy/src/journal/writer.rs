@@ -3,7 +3,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::{MAGIC, Reader, VERSION, checksum, segments};
+use super::{Frame, MAGIC, Reader, VERSION, checksum, segments};
 
 /// Retention works in whole segments, so each is a small share of the limit.
 const SEGMENTS: u64 = 16;
@@ -19,7 +19,7 @@ pub struct Writer {
 impl Writer {
     /// Also returns the last whole batch, with its sequence number. Old segments are never written
     /// again, so a torn tail needs no repair: readers stop at it.
-    pub fn open(folder: &Path, max_bytes: u64) -> io::Result<(Writer, Option<(u64, Vec<u8>)>)> {
+    pub fn open(folder: &Path, max_bytes: u64) -> io::Result<(Writer, Option<Frame>)> {
         crate::storage::create_private_dir(folder)?;
         let mut last = None;
         for (first, _) in segments(folder)?.into_iter().rev() {

@@ -7,9 +7,11 @@ use cobra_shared::history::{History, NamedBuilder, OpKind, Outcome};
 use cobra_shared::report::Verdict;
 use cobra_verifier::{Error, Options, Pruner, Step, check, gpu_device, replay};
 
+type NamedOp<'a> = (OpKind, &'a str, Option<&'a str>);
+
 /// One transaction per string: its session, then operations such as `rx0` (read x, initial), `wx1`,
 /// `ux1` (replace), `dx2` (delete), `-x` (absent) and `+x` (present).
-pub fn parse(txn: &str) -> (&str, Vec<(OpKind, &str, Option<&str>)>) {
+pub fn parse(txn: &str) -> (&str, Vec<NamedOp<'_>>) {
     let (session, ops) = txn.split_once(": ").unwrap();
     let kinds =
         [OpKind::Read, OpKind::Write, OpKind::Replace, OpKind::Delete, OpKind::Absent, OpKind::Present];

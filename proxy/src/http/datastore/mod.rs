@@ -276,7 +276,8 @@ async fn pages(
 pub async fn teardown(own: &Own, dry_run: bool) -> Result<u64> {
     let (mut namespaces, mut count) = (std::collections::BTreeSet::from([String::new()]), 0);
     let note = async |entity: &mut Value| {
-        Ok(namespaces.extend(entity["key"]["path"][0]["name"].as_str().map(str::to_owned)))
+        namespaces.extend(entity["key"]["path"][0]["name"].as_str().map(str::to_owned));
+        Ok(())
     };
     match pages(own, "", json!({"kind": [{"name": "__namespace__"}]}), note).await {
         Err(error) if error.to_string().contains("not supported") => {

@@ -213,7 +213,10 @@ impl Machine {
                 if let Request::Execute(execution) = pending.request { Some(execution) } else { None }
             }),
         };
-        let Some(mut execution) = finished else { return Ok(self.to_client.extend_from_slice(frame)) };
+        let Some(mut execution) = finished else {
+            self.to_client.extend_from_slice(frame);
+            return Ok(());
+        };
         let count =
             std::str::from_utf8(command).ok().and_then(|command| command.rsplit(' ').next()?.parse().ok());
         self.tracker.complete(&mut execution, (kind == b'C').then_some(count.unwrap_or(0)));

@@ -119,8 +119,9 @@ pub fn bounds(
         let (key_type, bounds) = (table.key[place].key_type()?, &mut all[place]);
         let operand = |node: &pg::Node| Operand::of(kind(node)?, key_type, tokens);
         let set = |slot: &mut Option<(Operand, bool)>, node: &pg::Node, strict: bool| {
-            (key_type == KeyType::Integer && slot.is_none())
-                .then(|| Some(*slot = Some((operand(node)?, strict))))?
+            let bound = operand(node).filter(|_| key_type == KeyType::Integer && slot.is_none())?;
+            *slot = Some((bound, strict));
+            Some(())
         };
         match (term.kind(), last_name(&term.name), items(other)) {
             _ if term.name.len() != 1 || bounds.equal.is_some() => None,
@@ -141,7 +142,7 @@ pub fn bounds(
             _ => None,
         }
     };
-    let exact = terms.iter().fold(true, |exact, term| apply(term).is_some() && exact);
+    let exact = terms.iter().filter_map(|term| apply(term)).count() == terms.len();
     (all, exact)
 }
 

@@ -188,7 +188,7 @@ impl<'a> Rewriter<'a> {
             tokens
                 .list
                 .get(edge / 2)
-                .map_or(tokens.bytes().end, |t| if edge % 2 == 0 { t.start } else { t.end } as usize)
+                .map_or(tokens.bytes().end, |t| if edge.is_multiple_of(2) { t.start } else { t.end } as usize)
         };
         if self.text.is_empty() && !edits.is_empty() {
             self.text.reserve(self.message.len() + 256);

@@ -293,7 +293,7 @@ impl Analysis<'_> {
                 }
                 _ => sources.to_vec(),
             };
-            let countable = !covered.is_empty() && !(self.merged_columns && covered.len() > 1);
+            let countable = covered.len() == 1 || (covered.len() > 1 && !self.merged_columns);
             let added = covered
                 .iter()
                 .map(|source| source.columns.clone())
