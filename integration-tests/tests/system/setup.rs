@@ -3,14 +3,15 @@
 use cobra_integration_tests::cobra::{self, Cobra};
 use cobra_integration_tests::postgres::{self, Version};
 use cobra_integration_tests::process::{output, succeed, text};
-use cobra_integration_tests::wire::Connection;
+use cobra_integration_tests::wire::{self, Connection};
 
 use crate::anomalies::{ACCOUNTS, WRITE_SKEW, at};
 use crate::{Bench, POSTGRES, server};
 
 crate::trials! {
     [POSTGRES] => [
-        setup_traffic_and_teardown_leave_the_schema_as_it_was, tables_that_tags_would_disturb_are_left_alone,
+        setup_traffic_and_teardown_leave_the_schema_as_it_was, clients_survive_setup_and_teardown_under_a_running_proxy,
+        tables_that_tags_would_disturb_are_left_alone,
         without_auto_setup_no_schema_changes, a_key_added_after_loading_is_picked_up, tables_can_be_excluded, the_demo_reports_a_write_skew,
     ],
 }
@@ -51,6 +52,40 @@ fn setup_traffic_and_teardown_leave_the_schema_as_it_was() {
         run(&["teardown"]);
         assert_eq!(dump(server.port, &database, &["-s"]), original);
     }
+}
+
+fn clients_survive_setup_and_teardown_under_a_running_proxy() {
+    let (server, database) = (server(Version::System), server(Version::System).database());
+    server.connect(&database).run(ACCOUNTS);
+    let cobra = Cobra::start(&["run", "--upstream", &server.url(&database)], "", &[]);
+    let mut client = Connection::open(cobra.port, "postgres", &database);
+    client.send(&[wire::parse("all", "SELECT * FROM t WHERE id = 1"), wire::sync()]);
+    client.read_until("Z");
+    let mut work = || {
+        client.run("BEGIN; UPDATE t SET v = v WHERE id = 1; COMMIT");
+        client.send(&[wire::bind("", "all", &[], &[], &[]), wire::execute("", 0), wire::sync()]);
+        client.read_until("Z").iter().map(wire::Message::summary).collect::<Vec<_>>()
+    };
+    let expected = work();
+    for action in ["setup", "teardown"] {
+        std::thread::scope(|scope| {
+            let change =
+                scope.spawn(|| succeed(&mut cobra::command(&[action, "--upstream", &server.url(&database)])));
+            while !change.is_finished() {
+                assert_eq!(work(), expected, "{action}");
+            }
+        });
+        (0..50).for_each(|_| assert_eq!(work(), expected, "{action}"));
+        if action == "setup" {
+            let mistaken = output(&mut cobra::command(&[
+                "teardown",
+                "--upstream",
+                &postgres::url(cobra.port, &database),
+            ]));
+            assert!(text(&mistaken.stderr).contains("names a Cobra proxy"), "{mistaken:?}");
+        }
+    }
+    assert!(cobra.assert_clean()["coverage"]["full"].as_u64() > Some(0));
 }
 
 fn tables_that_tags_would_disturb_are_left_alone() {

@@ -282,7 +282,10 @@ fn check_data_dir(arguments: &Arguments, progress: &ProgressBar) -> Result<Outco
             outcome.unchecked.get_or_insert_default().gaps += 1;
         } else if !stopped {
             progress.suspend(|| {
-                eprintln!("cobra: {}: its proxy is running, or did not stop cleanly", printable(&place()))
+                eprintln!(
+                    "note: {} is checked as far as it goes; its proxy is still running, or was killed",
+                    printable(&place())
+                )
             });
         }
     }
@@ -353,7 +356,7 @@ impl Outcome {
         }
         let unchecked = self.unchecked.unwrap_or_default().counts().into_iter().filter(|count| count.1 > 0);
         lines.extend(
-            unchecked.map(|(name, count)| format!("Not checked: {count} {}.", name.replace('_', " "))),
+            unchecked.map(|(name, count)| format!("Not checked ({}): {count}.", name.replace('_', " "))),
         );
         lines.extend(self.stats.iter().map(Value::to_string));
         lines.join("\n") + "\n"

@@ -157,6 +157,13 @@ async fn postgres(findings: &mut Findings, audit: &Listener, client: &Client) ->
         ),
     }
     let catalog = catalog::load(client, &selection(audit)).await?;
+    if let Err(error) = setup::ensure_direct(client, &catalog).await {
+        findings.fail(&format!("{error:#}"), "change --upstream");
+        return Ok(());
+    }
+    for pattern in selection(audit).unmatched(&setup::tables(&catalog)) {
+        findings.warn(&format!("no table matches {pattern:?}"), "check include and exclude");
+    }
     let needed = if audit.auto_setup { "start cobra run, which has --auto-setup" } else { "run cobra setup" };
     match (catalog.has_fence, facts.try_get(1)?) {
         (true, _) => findings.ok("the fence table exists"),

@@ -44,12 +44,20 @@ async fn postgres(audit: &Listener, adding: bool, dry_run: bool) -> Result<()> {
     let upstream = audit.upstream()?;
     let client = Connector::new(upstream)?.connect_own(&upstream.database, "1s").await?;
     let catalog = catalog::load(&client, &selection(audit)).await?;
-    let (steps, prefix) = (
-        if adding { setup::steps(&catalog, true) } else { setup::teardown_steps(&catalog) },
+    setup::ensure_direct(&client, &catalog).await?;
+    for pattern in selection(audit).unmatched(&setup::tables(&catalog)) {
+        eprintln!("cobra: no table matches {pattern:?}");
+    }
+    let (mut steps, prefix) = (
+        if adding { Vec::new() } else { setup::withdrawal_steps(&catalog) },
         if dry_run { "-- " } else { "" },
     );
-    let mut failed = 0;
-    for step in &steps {
+    let (withdrawals, mut failed) = (steps.len(), 0);
+    steps.extend(if adding { setup::steps(&catalog, true) } else { setup::teardown_steps(&catalog) });
+    for (index, step) in steps.iter().enumerate() {
+        if index == withdrawals && index > 0 && !dry_run {
+            setup::let_proxies_notice(&client).await?;
+        }
         if dry_run {
             println!("{}", step.sql);
         } else if let Err(error) = setup::apply(&client, step).await {

@@ -38,6 +38,10 @@ async fn keep_publishing(cluster: Arc<Cluster>, audit: Arc<Audit>) {
     let bookmark = storage::read_versioned_json::<Bookmark>(&audit.folder.join("published.json"));
     let (mut through, mut warned_at) =
         (bookmark.map_or(0, |mark| mark.through).min(audit.journal_end()), None);
+    // The first connection takes a moment, and that is no cause for a warning.
+    if cluster.ensure_connected().is_err() {
+        tokio::time::sleep(RETRY).await;
+    }
     loop {
         if let Err(error) = publish(&cluster, &audit, &mut through).await
             && warned_at.replace(through) != Some(through)

@@ -75,7 +75,8 @@ impl Pool {
         for (name, _) in
             crate::storage::audits_in(pool.data_dir.path())?.into_iter().filter(|_| role != Role::Verify)
         {
-            pool.audit(&name)?;
+            let violations = pool.audit(&name)?.status().violations;
+            tracing::info!(audit = name, violations, "the data directory holds an earlier audit");
         }
         Ok(pool)
     }

@@ -83,6 +83,35 @@ pub fn steps(catalog: &Catalog, always: bool) -> Vec<Step> {
     steps
 }
 
+/// What goes before a teardown. A proxy stops using a table's tags when their default is gone.
+pub fn withdrawal_steps(catalog: &Catalog) -> Vec<Step> {
+    let withdraw = |table: &Relation| Step {
+        what: format!("stop tagging {}.{}", table.schema, table.name),
+        sql: format!("ALTER TABLE {} ALTER COLUMN {TAG} DROP DEFAULT;", table.qualified()),
+    };
+    tables(catalog).into_iter().filter(|table| table.is_tagged()).map(withdraw).collect()
+}
+
+/// Returns once running proxies have had time to see a change, if any is connected.
+pub async fn let_proxies_notice(client: &Client) -> Result<()> {
+    let others = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'cobra' \
+                  AND pid <> pg_backend_pid()";
+    if !run_own(client.query(others, &[]).await)?.is_empty() {
+        tokio::time::sleep(Duration::from_secs(3)).await;
+    }
+    Ok(())
+}
+
+/// Through a proxy the catalog shows nothing of what setup added.
+pub async fn ensure_direct(client: &Client, catalog: &Catalog) -> Result<()> {
+    let exists = run_own(client.query_one("SELECT to_regnamespace($1::text) IS NOT NULL", &[&SCHEMA]).await)?;
+    anyhow::ensure!(
+        catalog.schemas.contains_key(SCHEMA) || !exists.try_get::<_, bool>(0)?,
+        "this URL names a Cobra proxy; give the database's own"
+    );
+    Ok(())
+}
+
 pub fn teardown_steps(catalog: &Catalog) -> Vec<Step> {
     let mut steps: Vec<Step> =
         tables(catalog).into_iter().filter(|table| table.has_hidden()).map(untag).collect();

@@ -37,6 +37,12 @@ impl Selection {
         (self.include.is_empty() || any(&self.include)) && !any(&self.exclude)
     }
 
+    /// The patterns that may be typing mistakes.
+    pub fn unmatched(&self, tables: &[&Relation]) -> Vec<String> {
+        let patterns = self.include.iter().chain(&self.exclude);
+        patterns.filter(|pattern| !tables.iter().any(|table| matches(pattern, table))).cloned().collect()
+    }
+
     /// Naming a table in full overrides a guess that tagging would disturb a function.
     fn insists_on(&self, relation: &Relation) -> bool {
         self.include.iter().any(|pattern| !pattern.contains('*') && matches(pattern, relation))

@@ -264,7 +264,8 @@ impl Machine {
         self.tracker.error(failed.is_some_and(|plan| matches!(plan.effect, Effect::End { .. })), uncertain);
         (self.current_layout, self.copying) = (None, Default::default());
         self.skip_to_sync();
-        if rewritten && STALE_ERRORS.contains(&report.code()) {
+        // Setup elsewhere changes the result of a prepared `SELECT *`, which had needed no rewriting.
+        if (rewritten || report.code() == b"0A000") && STALE_ERRORS.contains(&report.code()) {
             self.staleness.shared = true;
             if first_reply
                 && self.pending.len() == 1

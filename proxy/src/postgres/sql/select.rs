@@ -300,8 +300,10 @@ impl Analysis<'_> {
                 .collect::<Option<Vec<_>>>()
                 .filter(|_| countable);
             names = names.zip(added).map(|(names, added)| [names, added.concat()].concat());
-            let readable =
-                covered.iter().filter_map(Source::hides).all(|relation| self.view.may("SELECT", relation));
+            // The hidden columns of a table that is not audited may be about to go.
+            let readable = covered.iter().filter_map(Source::hides).all(|relation| {
+                self.view.may("SELECT", relation) && (relation.audited.is_some() || !relation.is_table())
+            });
             if stars_may_stay && readable {
                 self.plan.open_result = true;
                 self.unqualify(star);
