@@ -169,13 +169,6 @@ pub fn workloads(&Arguments { seconds, .. }: &Arguments) {
         [&plain, &tagged]
             .into_iter()
             .for_each(|database| _ = workload(name, &server.url(database), &["--transactions=0"]));
-        let timed = ["--no-load", "--clients=24", &format!("--duration={seconds}")];
-        let direct = workload(name, &server.url(&plain), &timed);
-        let cobra = Cobra::proxy(&server.url(&tagged), &[]);
-        let proxied = workload(name, &postgres::url(cobra.port, &tagged), &timed);
-        let (status, series) = (cobra.assert_clean(), cobra.json("GET", "/v1/series"));
-        assert_eq!(count(&status, "/transactions/dropped"), 0.0);
-        drop(cobra);
         // One client, so that no retry differs; and two lengths, so that starting up cancels out.
         let bytes = |url: &str| {
             let [short, long] = ["--transactions=200", "--transactions=1200"].map(|length| {
@@ -188,6 +181,13 @@ pub fn workloads(&Arguments { seconds, .. }: &Arguments) {
         let before = bytes(&postgres::url(counter.port, &plain));
         let counted = Cobra::proxy(&postgres::url(counter.port, &tagged), &[]);
         let extra = bytes(&postgres::url(counted.port, &tagged)) - before;
+        drop(counted);
+        let timed = ["--no-load", "--clients=24", &format!("--duration={seconds}")];
+        let direct = workload(name, &server.url(&plain), &timed);
+        let cobra = Cobra::proxy(&server.url(&tagged), &[]);
+        let proxied = workload(name, &postgres::url(cobra.port, &tagged), &timed);
+        let (status, series) = (cobra.assert_clean(), cobra.json("GET", "/v1/series"));
+        assert_eq!(count(&status, "/transactions/dropped"), 0.0);
         let lag = series["samples"]
             .as_array()
             .into_iter()
