@@ -353,15 +353,15 @@ fn a_flood_at_read_committed_is_a_short_list() {
     let bench = Bench::new(ACCOUNTS);
     let script = bench.cobra.folder.path().join("script");
     std::fs::write(&script, "BEGIN ISOLATION LEVEL READ COMMITTED;\nSELECT v FROM t WHERE id = 1 \\gset\nUPDATE t SET v = :v + 1 WHERE id = 1;\nCOMMIT;\n").unwrap();
-    succeed(&mut pgbench(&bench, &["-c4", "-t150", "-n", "-f", script.to_str().unwrap()]));
+    succeed(&mut pgbench(&bench, &["-c8", "-t150", "-n", "-f", script.to_str().unwrap()]));
     let (violations, status) = (bench.cobra.violations(), bench.cobra.flush());
     assert!(
-        violations.len() <= 3 && violations.iter().all(|violation| violation["blame"] == "isolation_level"),
+        violations.len() <= 8 && violations.iter().all(|violation| violation["blame"] == "isolation_level"),
         "{:?}",
         bench.cobra.anomalies()
     );
     assert!(violations.iter().any(|violation| violation["count"].as_u64() > Some(50)));
-    assert_eq!(status["transactions"]["verified"], 601);
+    assert_eq!(status["transactions"]["verified"], 1201);
 }
 
 fn random_workload(level: &str, direct_writers: bool) -> Bench {

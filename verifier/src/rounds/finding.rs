@@ -18,7 +18,28 @@ const NO_DIRECT_MOVES: &str = "No writer around the proxy puts an old row back, 
 const NO_DIRECT_UPDATES: &str = "No writer around the proxy changes a value and keeps its tag.";
 const REAL_TIME: &str = "The database orders a transaction after those that finished before it began.";
 
+/// Anomalies that need no order of writes to be seen.
+fn is_bad_read(violation: &Violation) -> bool {
+    matches!(violation.anomaly.as_str(), "G1a" | "G1b" | "internal" | "garbage-read")
+}
+
 impl Monitor {
+    /// Whether a READ COMMITTED transaction read one version of these keys and replaced another. A
+    /// write is taken to follow the version read, so cycles then appear that do not show that transaction.
+    fn order_is_in_doubt(&self, keys: &[u32]) -> bool {
+        let all = self.active.iter().chain(&self.settled);
+        all.filter(|txn| txn.record.isolation == Isolation::ReadCommitted).any(|txn| {
+            keys.iter().any(|&key| {
+                let before_writing =
+                    || txn.ops.iter().filter(move |op| op.key == key).take_while(|op| !op.kind.writes());
+                let replaced = before_writing().find(|op| op.kind == OpKind::Replace);
+                replaced.is_some_and(|replaced| {
+                    before_writing().any(|op| op.kind == OpKind::Read && op.version != replaced.version)
+                })
+            })
+        })
+    }
+
     fn key_label(&self, key: u32) -> String {
         let key = self.store.key(key);
         key.table.as_ref().map_or_else(|| key.row.to_string(), |table| format!("{}({})", table.name, key.row))
@@ -209,6 +230,7 @@ impl Monitor {
             Isolation::Serializable if !mixed() => true,
             _ => breaks_snapshots()?,
         };
+        let forbidden = forbidden && (is_bad_read(violation) || !self.order_is_in_doubt(keys));
         let kinds = || violation.edges.iter().map(|edge| edge.kind);
         let is_order = |kind: &EdgeKind| matches!(kind, EdgeKind::Session | EdgeKind::Realtime);
         if forbidden && kinds().filter(|kind| !is_order(kind)).eq([EdgeKind::Rw]) {
@@ -242,7 +264,7 @@ impl Monitor {
         let fork_of_replaces = violation.anomaly == "lost-update"
             && anti == 2
             && history.txns().all(|txn| history.ops(txn).iter().any(|op| op.kind == OpKind::Replace));
-        matches!(violation.anomaly.as_str(), "G1a" | "G1b" | "internal" | "garbage-read")
+        is_bad_read(violation)
             || only_writes
             || fork_of_replaces
             || (linked && (matches!(violation.anomaly.as_str(), "G0" | "G1c") || missed_own_past))

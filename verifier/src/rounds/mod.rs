@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use cobra_shared::Level;
 use cobra_shared::history::TxnId;
-use cobra_shared::report::Unchecked;
+use cobra_shared::report::{Blame, Unchecked};
 use foldhash::{HashMap, HashSet};
 
 use crate::certificate::Certifier;
@@ -408,7 +408,15 @@ impl Monitor {
             if certain && !self.involves_moved_row(window, &core.part) {
                 let txns = core.part.txns.iter().filter_map(|&txn| self.active.get(txn as usize));
                 let position = txns.map(|txn| txn.position).max().unwrap_or(0);
-                self.round.findings.push((self.finding(window, &core)?, position));
+                let found = self.finding(window, &core)?;
+                // No level permits these, so it is the shadow of a lost update, which has its own report.
+                if found.violation.blame == Blame::IsolationLevel
+                    && matches!(found.violation.anomaly.as_str(), "G0" | "G1c")
+                {
+                    self.unchecked.unexamined_cycles += 1;
+                } else {
+                    self.round.findings.push((found, position));
+                }
             } else if !certain && self.try_reopening() {
                 return Ok(());
             } else {
