@@ -77,8 +77,9 @@ pub struct Collector {
     coverage: coverage::Ledger,
     sessions: Mutex<Slab<Arc<Watch>>>,
     next_session: AtomicU32,
-    /// When a session last set out to open an epoch.
+    /// When a session last set out to open an epoch, and when one last succeeded.
     last_write_fence: AtomicU64,
+    epoch_opened: AtomicU64,
 }
 
 /// A transaction that is still open.
@@ -115,6 +116,7 @@ impl Collector {
             sessions: Mutex::default(),
             next_session: AtomicU32::new(1),
             last_write_fence: AtomicU64::new(0),
+            epoch_opened: AtomicU64::new(0),
         })
     }
 

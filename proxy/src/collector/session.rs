@@ -12,7 +12,7 @@ use super::{Collector, Coverage, LATE_COMMIT, Shape, Transaction, Watch, now};
 
 /// Epochs open no faster than this, in microseconds, so the fence row is no hot spot.
 const EPOCH_GAP: u64 = 100_000;
-/// A session's fences are at least this far apart; closer ones would see the same epoch.
+/// A session's fences are at least this far apart, even if it cannot open an epoch.
 const FENCE_GAP: u64 = 25_000;
 
 static FENCE_TABLE: LazyLock<Arc<Table>> =
@@ -157,11 +157,15 @@ impl Session {
     }
 
     /// Whether a fence should come before the next transaction: the session is new or back from
-    /// idling, or enough transactions or time have passed.
+    /// idling, enough time has passed, or enough transactions have and it would reach a new epoch.
     pub fn is_fence_due(&self, time: u64) -> bool {
         let (settings, waited) = (&self.collector.settings, time.saturating_sub(self.last_fence));
+        let is_news = || {
+            self.last_fence < self.collector.epoch_opened.load(Relaxed)
+                || time >= self.collector.last_write_fence.load(Relaxed) + EPOCH_GAP
+        };
         !self.present
-            || (self.unfenced >= settings.fence_every && waited >= FENCE_GAP)
+            || (self.unfenced >= settings.fence_every && waited >= FENCE_GAP && is_news())
             || waited >= settings.fence_interval.as_micros() as u64
     }
 
@@ -191,6 +195,10 @@ impl Session {
         };
         actions.into_iter().flatten().for_each(|action| _ = txn.record(action, &FENCE_TABLE, "".into()));
         self.finish(txn, outcome);
+        if kind != FenceKind::Read {
+            self.last_fence = now();
+            self.collector.epoch_opened.store(self.last_fence, Relaxed);
+        }
     }
 
     /// The fence may have been written, and there will be no record of it.

@@ -58,7 +58,7 @@ impl Batch {
     /// The format's version, then the compressed batch.
     pub fn encode(&self) -> io::Result<Vec<u8>> {
         let plain = postcard::to_stdvec(self).map_err(io::Error::other)?;
-        Ok([&[VERSION as u8][..], &zstd::bulk::compress(&plain, 3)?].concat())
+        Ok([&[VERSION as u8][..], &zstd::bulk::compress(&plain, 1)?].concat())
     }
 
     /// An encoded batch's collector and number, which come first.

@@ -58,7 +58,7 @@ impl Pruning<'_> {
         let nodes = self.graph.node_count;
         let instructions =
             if self.options.pruner == Pruner::Scalar { Instructions::Scalar } else { Instructions::Widest };
-        let paths = Paths::cover(self.history, self.facts, self.level, &successors, &order);
+        let paths = Paths::cover(self.history, self.facts, self.level, self.graph, &successors, &order);
         let clock_bytes = paths.width() * 2 * nodes as usize;
         let narrow = paths.width() <= (nodes as usize / 8).max(256) && clock_bytes <= MAX_CLOCK_BYTES;
         let mut clocks =

@@ -8,7 +8,7 @@ use super::Instructions;
 use super::simd::{Kernel, merge};
 use crate::NONE;
 use crate::graph::facts::Facts;
-use crate::graph::{Edge, Lists, Node, Nodes, session_order};
+use crate::graph::{Edge, Lists, Node, Polygraph, session_order};
 
 /// Clocks are padded to this many lanes: one 512-bit vector.
 const CHUNK: usize = 32;
@@ -28,15 +28,17 @@ pub(crate) struct Paths {
 
 impl Paths {
     /// Follows sessions where the level orders them. A node with no session predecessor extends
-    /// any finished path that it has an edge from, which strings short sessions together.
+    /// any finished path that it has an edge from, which strings short sessions together. One that is
+    /// alone in its session and heads no span, as most stand-ins are, is not worth a path of its own.
     pub fn cover(
         history: &History,
         facts: &Facts,
         level: Level,
+        graph: &Polygraph,
         successors: &Lists,
         order: &[Node],
     ) -> Paths {
-        let nodes = Nodes::new(history, level);
+        let nodes = graph.nodes;
         let mut next = vec![NONE; nodes.count() as usize];
         if level != Level::Serializable {
             session_order(history, facts).for_each(|(a, b)| next[nodes.commit(a) as usize] = nodes.begin(b));
@@ -46,11 +48,17 @@ impl Paths {
         }
         let mut claimed = vec![false; next.len()];
         next.iter().filter(|&&node| node != NONE).for_each(|&node| claimed[node as usize] = true);
+        let mut worthwhile: Vec<bool> =
+            next.iter().map(|&to| to != NONE || level == Level::Serializable).collect();
+        graph.spans.iter().for_each(|span| worthwhile[span.head as usize] = true);
         let mut paths = Paths { places: vec![Place::default(); order.len()], lengths: Vec::new() };
         for &node in
             order.iter().filter(|&&node| nodes.txn(node).is_some_and(|txn| facts.active[txn as usize]))
         {
             if paths.places[node as usize].position == 0 {
+                if !worthwhile[node as usize] {
+                    continue;
+                }
                 paths.places[node as usize] = Place { lane: paths.lengths.len() as u32, position: 1 };
                 paths.lengths.push(1);
             }

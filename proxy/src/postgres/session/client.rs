@@ -48,8 +48,8 @@ pub(super) fn unreadable() -> Arc<Plan> {
 }
 
 fn tag_literal(tag: Tag) -> compact_str::CompactString {
-    let mut text = compact_str::CompactString::with_capacity(52);
-    text.extend(["'", std::str::from_utf8(&tag.hex()).unwrap_or_default(), "'::pg_catalog.uuid"]);
+    let mut text = compact_str::CompactString::with_capacity(34);
+    text.extend(["'", std::str::from_utf8(&tag.hex()).unwrap_or_default(), "'"]);
     text
 }
 

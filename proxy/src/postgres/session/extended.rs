@@ -55,7 +55,7 @@ impl Machine {
                 } else {
                     Cow::Owned([plan.edits.clone(), extra].concat())
                 };
-                let mut rewriter = Rewriter::new(&scanned.text);
+                let mut rewriter = Rewriter::for_preparing(&scanned.text);
                 rewriter.apply(tokens, &edits, &format!("${}::pg_catalog.uuid", prepared.parameters + 1));
                 if plan.lookup.is_some() {
                     let literals = (0..tokens.len()).filter(|&at| {
@@ -319,11 +319,11 @@ impl Machine {
     }
 }
 
-/// The proxy's own columns are text, which is the same in either format.
+/// The proxy can read its own columns in either format. Tags are shorter in binary.
 fn put_result_formats(out: &mut Vec<u8>, formats: &[u8], plan: &Plan, open: bool, layout: Option<&Layout>) {
     let mut all = formats.to_vec();
     match layout {
-        _ if plan.silent => all.clear(),
+        _ if plan.silent => all = BINARY.into(),
         _ if formats.len() <= 2 => {}
         Some(layout) => layout
             .hidden

@@ -5,7 +5,7 @@ use compact_str::CompactString;
 
 use crate::postgres::catalog::HIDDEN;
 use crate::postgres::sql::lookup::push_key_part;
-use crate::postgres::sql::plan::Plan;
+use crate::postgres::sql::plan::{Capture, Plan};
 use crate::postgres::wire::{self, Fields, Malformed};
 
 /// The size of a column's description after its name.
@@ -66,13 +66,13 @@ pub fn split_row<'a>(
     layout: Option<&Layout>,
     plan: &Plan,
     out: Option<&mut Vec<u8>>,
-    mut found: impl FnMut(u32, &'a [u8]),
+    mut found: impl FnMut(u32, Option<&'a [u8]>),
 ) -> Result<(), Malformed> {
     let mut fields = Fields(body);
     let count = fields.count()?;
+    let numbers = plan.captures.first().map_or(0, |capture| capture.number)..;
     let added =
-        plan.captures.iter().take(plan.added_columns).zip(count.saturating_sub(plan.added_columns)..count);
-    let added = added.filter(|_| layout.is_none()).map(|(capture, place)| (place, Some(capture.number)));
+        (count.saturating_sub(plan.added_columns)..count).zip(numbers.map(Some)).filter(|_| layout.is_none());
     let hidden = layout
         .into_iter()
         .flat_map(|layout| layout.hidden.iter().copied())
@@ -85,7 +85,8 @@ pub fn split_row<'a>(
             let run = fields;
             (next..place).try_for_each(|_| fields.value().map(drop))?;
             keep(fields.since(run));
-            number.zip(fields.value()?).into_iter().for_each(|(number, value)| found(number, value));
+            let value = fields.value()?;
+            number.into_iter().for_each(|number| found(number, value));
             next = place + 1;
         }
         keep(fields.0);
@@ -101,15 +102,64 @@ pub fn split_row<'a>(
 }
 
 /// One row's tags and key.
+#[derive(Default)]
 pub struct Row {
     /// `None` for null.
     pub tags: [Option<Tag>; 2],
     pub key: CompactString,
 }
 
+impl Row {
+    /// Takes the record's next field. `None` if that should be a tag, and is not.
+    fn push(&mut self, place: usize, tags: usize, field: &[u8]) -> Option<()> {
+        match (place.checked_sub(tags), field.try_into()) {
+            (None, Ok(binary)) => self.tags[place] = Some(Tag(u128::from_be_bytes(binary))),
+            (None, _) => self.tags[place] = Some(Tag::parse(field)?),
+            (Some(place), _) => match std::str::from_utf8(field) {
+                Ok(text) => push_key_part(&mut self.key, place, text),
+                Err(_) => push_key_part(&mut self.key, place, &field.escape_ascii().to_string()),
+            },
+        }
+        Some(())
+    }
+}
+
+/// Reads the capture columns of one result row, in order.
+#[derive(Default)]
+pub struct Records {
+    row: Row,
+    damaged: bool,
+}
+
+impl Records {
+    /// Returns whether the column held all that it should.
+    pub fn read(
+        &mut self,
+        capture: &Capture,
+        number: u32,
+        value: Option<&[u8]>,
+        found: &mut impl FnMut(Row),
+    ) -> bool {
+        let (place, tags) = (number - capture.number, capture.role.tags());
+        if capture.columns == 1 {
+            return value.is_none_or(|value| read_records(value, tags, found));
+        }
+        self.damaged |= value.is_some_and(|field| self.row.push(place as usize, tags, field).is_none());
+        if place + 1 < capture.columns {
+            return true;
+        }
+        let Records { row, damaged } = std::mem::take(self);
+        // A key is never null, so this is the missing side of an outer join.
+        if value.is_some() && !damaged {
+            found(row);
+        }
+        !damaged
+    }
+}
+
 /// Reads a capture column: records as PostgreSQL prints them, each perhaps in hexadecimal between
 /// angle brackets, and perhaps a count at the end. Returns whether it held all that it should.
-pub fn read_records(mut value: &[u8], tags: usize, found: &mut impl FnMut(Row)) -> bool {
+fn read_records(mut value: &[u8], tags: usize, found: &mut impl FnMut(Row)) -> bool {
     let mut count = 0u64;
     loop {
         match value.first() {
@@ -135,8 +185,7 @@ pub fn read_records(mut value: &[u8], tags: usize, found: &mut impl FnMut(Row)) 
 }
 
 fn read_record(value: &mut &[u8], tags: usize, found: &mut impl FnMut(Row)) -> Option<()> {
-    let (mut row, mut unquoted, mut matched) =
-        (Row { tags: [None; 2], key: CompactString::default() }, Vec::new(), false);
+    let (mut row, mut unquoted, mut matched) = (Row::default(), Vec::new(), false);
     for place in 0.. {
         *value = value.get(1..)?;
         let quoted = value.first() == Some(&b'"');
@@ -154,14 +203,9 @@ fn read_record(value: &mut &[u8], tags: usize, found: &mut impl FnMut(Row)) -> O
         } else {
             value.split_off(..memchr::memchr2(b',', b')', value)?)?
         };
-        if place < tags {
-            row.tags[place] = if field.is_empty() { None } else { Some(Tag::parse(field)?) };
-        } else if quoted || !field.is_empty() {
-            matched = true;
-            match std::str::from_utf8(field) {
-                Ok(text) => push_key_part(&mut row.key, place - tags, text),
-                Err(_) => push_key_part(&mut row.key, place - tags, &field.escape_ascii().to_string()),
-            }
+        if quoted || !field.is_empty() {
+            matched |= place >= tags;
+            row.push(place, tags, field)?;
         }
         if value.first() != Some(&b',') {
             break;

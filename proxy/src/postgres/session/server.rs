@@ -7,7 +7,7 @@ use cobra_shared::event::Client;
 
 use super::encoding::Codec;
 use super::errors::Report;
-use super::rows::{Layout, split_row};
+use super::rows::{Layout, Records, split_row};
 use super::{Execution, Machine, Pending, Request};
 use crate::collector::now;
 use crate::postgres::sql::plan::Effect;
@@ -194,8 +194,9 @@ impl Machine {
         let (plan, tracker) = (self.tracker.plan_of(execution).clone(), &mut self.tracker);
         tracker.count_row(&plan);
         let out = (!execution.plan.silent).then_some(&mut self.to_client);
+        let mut records = Records::default();
         split_row(body, layout.as_deref(), &execution.plan, out, |number, value| {
-            tracker.capture(execution, &plan, number, value)
+            tracker.capture(execution, &plan, &mut records, number, value)
         })
     }
 

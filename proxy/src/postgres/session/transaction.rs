@@ -9,9 +9,9 @@ use compact_str::CompactString;
 use foldhash::HashSet;
 
 use super::Execution;
-use super::rows::{Row, read_records};
+use super::rows::{Records, Row};
 use crate::collector::{Coverage, Mark, Session, Transaction};
-use crate::postgres::sql::plan::{Effect, Plan, Role};
+use crate::postgres::sql::plan::{Capture, Effect, Plan, Role};
 
 const MAX_CURSORS: usize = 1000;
 const MAX_BUFFERED_WRITES: usize = 100_000;
@@ -86,14 +86,21 @@ impl Tracker {
     }
 
     /// Records one capture column of one row.
-    pub fn capture(&mut self, execution: &Execution, plan: &Plan, number: u32, value: &[u8]) {
-        let Some(capture) = plan.captures.iter().find(|capture| capture.number == number) else { return };
+    pub fn capture(
+        &mut self,
+        execution: &Execution,
+        plan: &Plan,
+        records: &mut Records,
+        number: u32,
+        value: Option<&[u8]>,
+    ) {
+        let holds = |capture: &&Capture| number.wrapping_sub(capture.number) < capture.columns;
+        let Some(capture) = plan.captures.iter().find(holds) else { return };
         let late = execution.late || matches!(execution.plan.effect, Effect::Fetch(_));
         let Some((txn, running, session)) = self.run(plan) else { return };
-        running.gathered.extend(capture.once.then_some(number));
+        running.gathered.extend((capture.once && value.is_some()).then_some(number));
         let (table, minted, mut fits) = (&capture.table.table, execution.tag, true);
-        let tags = if matches!(capture.role, Role::CheckedUpdate | Role::Upsert) { 2 } else { 1 };
-        let whole = read_records(value, tags, &mut |Row { tags: [first, second], key }| {
+        let whole = records.read(capture, number, value, &mut |Row { tags: [first, second], key }| {
             let (tag, previous) = (first.unwrap_or(Tag::INITIAL), second.unwrap_or(Tag::INITIAL));
             let actions = match capture.role {
                 // Its snapshot may be older than the transaction's own writes, but not than its start.

@@ -7,7 +7,7 @@ use pg_query::NodeEnum as N;
 use pg_query::protobuf::{self as pg, Node};
 
 use super::ast::{self, inner, kind, last_name, string};
-use super::plan::{Capture, Edit, Plan, Role};
+use super::plan::{AS_TEXT_MARK, Capture, Edit, Plan, Role};
 use super::tokens::Tokens;
 use crate::collector::Coverage;
 use crate::postgres::catalog::{
@@ -29,7 +29,16 @@ pub enum Want {
 #[derive(Clone)]
 pub struct Pack {
     pub sql: String,
+    /// The record's fields, where they can be result columns as they are. Making a record of them
+    /// costs the server several times as much.
+    pub fields: Vec<String>,
     pub capture: Capture,
+}
+
+impl Pack {
+    pub fn new(sql: String, capture: Capture) -> Pack {
+        Pack { sql, fields: Vec::new(), capture }
+    }
 }
 
 /// What a query yields.
@@ -92,6 +101,8 @@ pub struct Cte {
 
 /// Stands, among the locations to avoid, for recording anything at all.
 pub const EVERYWHERE: i32 = -1;
+/// The most fields that go as columns of their own. A result has room for only so many.
+const MAX_SPREAD: usize = 16;
 
 pub struct Analysis<'a> {
     pub tokens: Tokens<'a>,
@@ -189,29 +200,39 @@ impl<'a> Analysis<'a> {
             Role::CheckedUpdate | Role::Upsert => &[TAG, PREVIOUS],
         };
         let tags = tags.iter().map(|column| format!("{qualifier}.{column}"));
-        let fields: Vec<String> =
-            tags.chain(table.key.iter().map(|column| column.spelling(qualifier))).collect();
-        let mut sql = format!("ROW({})::pg_catalog.text", fields.join(","));
+        let key = table.key.iter().map(|column| column.spelling(qualifier));
+        let record: Vec<String> = tags.clone().chain(key.clone()).collect();
+        let sql = format!("ROW({})::pg_catalog.text", record.join(","));
+        let capture = Capture { number: 0, columns: 1, table: table.clone(), role, minted, once: false };
         if self.view.foreign_encoding {
             // The client's encoding may lack a character of the key, which would be an error.
-            sql = format!("'<' || pg_catalog.encode(pg_catalog.convert_to({sql}, 'UTF8'), 'hex') || '>'");
+            let hex = format!("'<' || pg_catalog.encode(pg_catalog.convert_to({sql}, 'UTF8'), 'hex') || '>'");
+            return Pack::new(hex, capture);
         }
-        Pack { sql, capture: Capture { number: 0, table: table.clone(), role, minted, once: false } }
+        // A cursor may be binary, and other types print one way and cast to text another.
+        let plain = !self.is_cursor && table.key.iter().all(|column| column.key_type().is_some());
+        let fields = tags.chain(key.map(|column| column + AS_TEXT_MARK)).filter(|_| plain).collect();
+        Pack { sql, fields, capture }
     }
 
     /// Names the packs as result columns. Returns the list's text, and what it carries.
     pub fn name_packs(&mut self, packs: Vec<Pack>, want: Want) -> (String, Vec<Capture>) {
         let (mut columns, mut carried) = (Vec::new(), Vec::new());
-        for Pack { sql, capture } in packs {
-            self.next_number += 1;
-            columns.push(format!("{sql} AS {HIDDEN}{}", self.next_number));
-            carried.push(Capture { number: self.next_number, ..capture });
+        let spread =
+            want == Want::Top && packs.iter().map(|pack| pack.fields.len()).sum::<usize>() <= MAX_SPREAD;
+        for Pack { sql, fields, capture } in packs {
+            let values = if spread && !fields.is_empty() { fields } else { vec![sql] };
+            carried.push(Capture { number: self.next_number + 1, columns: values.len() as u32, ..capture });
+            for value in values {
+                self.next_number += 1;
+                columns.push(format!("{value} AS {HIDDEN}{}", self.next_number));
+            }
         }
         if want == Want::Top {
-            self.plan.added_columns = carried.len();
+            self.plan.added_columns = columns.len();
             self.plan.captures.clone_from(&carried);
         }
-        (columns.join(", "), carried)
+        (columns.join(","), carried)
     }
 
     pub fn function_kinds(&self, call: &pg::FuncCall) -> Option<u8> {

@@ -143,7 +143,7 @@ impl Analysis<'_> {
             return Vec::new();
         };
         let filter = condition.map(|condition| format!(" FILTER (WHERE {condition})")).unwrap_or_default();
-        packs.into_iter().map(|pack| Pack { sql: gathered(&pack.sql, &filter), ..pack }).collect()
+        packs.into_iter().map(|pack| Pack::new(gathered(&pack.sql, &filter), pack.capture)).collect()
     }
 
     /// Reads a query's rows a second time, in the same statement and so in the same snapshot.
@@ -202,15 +202,16 @@ impl Analysis<'_> {
         self.missed.drain(missed..(missed + sources.len()).min(self.missed.len()));
         self.recorded += sources.len();
         let mut echo = |source: &Source| {
-            let Pack { sql, capture } = self.pack(&source.qualifier, source.audited()?, Role::Read, false);
+            let Pack { sql, capture, .. } =
+                self.pack(&source.qualifier, source.audited()?, Role::Read, false);
             let complete =
                 format!("CASE WHEN pg_catalog.count(*) <= {limit} THEN {} ELSE '1' END", gathered("r", ""));
             let all =
                 format!("(SELECT {complete} FROM (SELECT {sql} AS r {clauses} LIMIT {limit} + 1) _cobra_r)");
-            Some(Pack {
-                sql: if numbered { on_first_row(&all) } else { all },
-                capture: Capture { once: true, ..capture },
-            })
+            Some(Pack::new(
+                if numbered { on_first_row(&all) } else { all },
+                Capture { once: true, ..capture },
+            ))
         };
         sources.iter().filter_map(&mut echo).collect()
     }
@@ -223,7 +224,7 @@ impl Analysis<'_> {
                 "(SELECT pg_catalog.string_agg({column}, '') FROM (SELECT {column} FROM {cte} LIMIT {WRITTEN_ROWS}) _cobra_r)"
             );
             let all = format!("pg_catalog.concat({some}, (SELECT pg_catalog.count(*) FROM {cte}))");
-            Pack { sql: on_first_row(&all), capture: Capture { once: true, ..capture } }
+            Pack::new(on_first_row(&all), Capture { once: true, ..capture })
         };
         std::mem::take(&mut self.written).into_iter().map(records).collect()
     }

@@ -172,10 +172,9 @@ impl Analysis<'_> {
             self.avoid_next_time(location);
         }
         for capture in output.carried.iter().filter(|capture| capture.role == Role::Read) {
-            source.packs.push(Pack {
-                sql: format!("{}.{HIDDEN}{}", source.qualifier, capture.number),
-                capture: capture.clone(),
-            });
+            source
+                .packs
+                .push(Pack::new(format!("{}.{HIDDEN}{}", source.qualifier, capture.number), capture.clone()));
         }
         source
     }

@@ -14,6 +14,10 @@ use crate::postgres::catalog::{Audited, Relation};
 /// In an edit's text, stands for the tag. SQL cannot hold a NUL, so nothing else looks like it.
 pub const TAG_MARK: &str = "\0T\0";
 
+/// Follows a key column. A prepared statement casts it to text, so that its result stays the same if
+/// the key's type changes; a simple query need not pay for that.
+pub const AS_TEXT_MARK: &str = "\0C\0";
+
 /// In an edit's text, stands for these tokens of the statement.
 pub fn copy_mark(first: usize, last: usize) -> String {
     format!("\0{first}-{last}\0")
@@ -43,10 +47,19 @@ pub enum Role {
     Delete,
 }
 
+impl Role {
+    /// How many tags come before the key.
+    pub fn tags(self) -> usize {
+        if matches!(self, Role::CheckedUpdate | Role::Upsert) { 2 } else { 1 }
+    }
+}
+
 #[derive(Clone)]
 pub struct Capture {
     /// The column is called `_cobra_` and this number.
     pub number: u32,
+    /// More than one where each field of the record is a column, numbered on from the first.
+    pub columns: u32,
     pub table: Arc<Audited>,
     pub role: Role,
     /// Whether the statement stores the minted tag, and does not leave it to the default.
@@ -171,6 +184,7 @@ impl Shifts {
 /// Builds the new text of a message from its statements' edits.
 pub struct Rewriter<'a> {
     message: &'a str,
+    as_text: &'static str,
     text: String,
     /// How much of the message has been copied, in bytes and in characters.
     copied: (usize, usize),
@@ -180,7 +194,18 @@ pub struct Rewriter<'a> {
 
 impl<'a> Rewriter<'a> {
     pub fn new(message: &'a str) -> Self {
-        Rewriter { message, text: String::new(), copied: (0, 0), written: 0, shifts: Shifts::default() }
+        Rewriter {
+            message,
+            as_text: "",
+            text: String::new(),
+            copied: (0, 0),
+            written: 0,
+            shifts: Shifts::default(),
+        }
+    }
+
+    pub fn for_preparing(message: &'a str) -> Self {
+        Rewriter { as_text: "::pg_catalog.text", ..Rewriter::new(message) }
     }
 
     pub fn apply(&mut self, tokens: Tokens<'_>, edits: &[Edit], tag: &str) {
@@ -208,10 +233,11 @@ impl<'a> Rewriter<'a> {
                         )
                     })
                 };
-                self.text.push_str(if index % 2 == 0 {
-                    piece
-                } else {
-                    range().and_then(|range| self.message.get(range)).unwrap_or(tag)
+                self.text.push_str(match piece {
+                    _ if index % 2 == 0 => piece,
+                    "T" => tag,
+                    "C" => self.as_text,
+                    _ => range().and_then(|range| self.message.get(range)).unwrap_or_default(),
                 });
             }
             let (old, new) = (self.copied.1 + kept, self.written + kept);

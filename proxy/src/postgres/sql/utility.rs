@@ -6,12 +6,15 @@ use cobra_shared::event::{Damage, Isolation};
 use pg_query::NodeEnum as N;
 use pg_query::protobuf::{self as pg, Node, TransactionStmtKind as Control, VariableSetKind};
 
-use super::analysis::{Analysis, Want};
+use super::analysis::{Analysis, EVERYWHERE, Want};
 use super::ast::{self, inner, items, kind};
 use super::from::{column_list, why_unaudited};
 use super::plan::{Change, Effect};
 use crate::postgres::catalog::body::Body;
 use crate::postgres::catalog::quote;
+
+/// The server's limit.
+const MAX_RESULT_COLUMNS: usize = 1664;
 
 /// Whether a setting bears on how statements are rewritten or judged.
 pub fn shapes_the_view(setting: &str) -> bool {
@@ -52,6 +55,10 @@ impl Analysis<'_> {
         match node {
             N::SelectStmt(_) | N::InsertStmt(_) | N::UpdateStmt(_) | N::DeleteStmt(_) | N::MergeStmt(_) => {
                 self.plan.result = self.query(Some(node), Want::Top).columns.map(Arc::from);
+                let own = self.plan.result.as_ref().map_or(0, |columns| columns.len());
+                if own + self.plan.added_columns > MAX_RESULT_COLUMNS {
+                    self.avoid_next_time(EVERYWHERE);
+                }
             }
             N::TransactionStmt(control) => self.control(control),
             N::VariableSetStmt(set) => self.set(set),

@@ -320,7 +320,7 @@ impl Analysis<'_> {
             );
         }
         for end in places? {
-            self.append_targets(end, &format!(", {TAG_MARK} "));
+            self.append_targets(end, &format!(", {TAG_MARK}::pg_catalog.uuid "));
         }
         self.plan.sends_tag = true;
         Some(())
