@@ -156,7 +156,7 @@ async fn postgres(findings: &mut Findings, audit: &Listener, client: &Client) ->
             &format!("ALTER DATABASE {database} SET default_transaction_isolation = serializable, and retry on SQLSTATE 40001"),
         ),
     }
-    let catalog = catalog::load(client, &selection(audit)).await?;
+    let catalog = catalog::Reader::default().read(client, &selection(audit)).await?;
     if let Err(error) = setup::ensure_direct(client, &catalog).await {
         findings.fail(&format!("{error:#}"), "change --upstream");
         return Ok(());

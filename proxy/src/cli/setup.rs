@@ -43,7 +43,7 @@ pub async fn run(arguments: Arguments, adding: bool) -> Result<ExitCode> {
 async fn postgres(audit: &Listener, adding: bool, dry_run: bool) -> Result<()> {
     let upstream = audit.upstream()?;
     let client = Connector::new(upstream)?.connect_own(&upstream.database, "1s").await?;
-    let catalog = catalog::load(&client, &selection(audit)).await?;
+    let catalog = catalog::Reader::default().read(&client, &selection(audit)).await?;
     setup::ensure_direct(&client, &catalog).await?;
     for pattern in selection(audit).unmatched(&setup::tables(&catalog)) {
         eprintln!("cobra: no table matches {pattern:?}");

@@ -1,6 +1,7 @@
 -- Everything else that rewriting and setup need to know, as one JSON object. Objects with an oid
 -- below 16384 came with PostgreSQL.
-SELECT json_build_object(
+WITH versions AS MATERIALIZED (VERSIONS)
+SELECT json_build_object('versions', (SELECT json_object_agg(oid, version) FROM versions), 'database', json_build_object(
   'relations', (RELATIONS),
   'schemas', (SELECT json_agg(s) FROM (
     SELECT nspname AS name, oid::int8, array(
@@ -37,10 +38,12 @@ SELECT json_build_object(
     UNION SELECT pg_partition_root(oid)::oid, 'it has a foreign partition' FROM pg_class WHERE relispartition AND relkind = 'f'
     UNION SELECT oid, 'it is a typed table' FROM pg_class WHERE reloftype <> 0
     UNION SELECT objid, 'it belongs to an extension' FROM pg_depend WHERE classid = 'pg_class'::regclass AND deptype = 'e'
-    UNION SELECT t.typrelid, 'its row type is the type of a column' FROM pg_attribute a
-      JOIN pg_type t ON a.atttypid IN (t.oid, t.typarray) WHERE a.attrelid >= 16384 AND t.typrelid >= 16384
+    -- Only an equality can be joined by hash, and there may be thousands of rows on each side.
+    UNION SELECT typrelid, 'its row type is the type of a column'
+      FROM (SELECT typrelid, unnest(ARRAY[oid, typarray]) AS type FROM pg_type WHERE typrelid >= 16384) t
+      WHERE type IN (SELECT atttypid FROM pg_attribute WHERE attrelid >= 16384 AND atttypid >= 16384)
     UNION SELECT c.oid, 'it is published, and subscribers lack the columns' FROM pg_class c
       WHERE c.oid >= 16384 AND (c.oid IN (SELECT prrelid FROM pg_publication_rel)
         OR EXISTS (SELECT FROM pg_publication WHERE puballtables) PUBLISHED_SCHEMAS)
   ) o (oid, obstacle) WHERE oid IS NOT NULL)
-)::text
+))::text

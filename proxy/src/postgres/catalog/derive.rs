@@ -98,7 +98,7 @@ struct Findings {
 }
 
 impl Raw {
-    pub fn views_over_tagged_tables(&self) -> Vec<i64> {
+    pub fn views_over_tagged_tables(&self) -> Vec<Oid> {
         let tagged: HashSet<Oid> = self
             .relations
             .iter()
@@ -108,7 +108,7 @@ impl Raw {
         self.rules
             .iter()
             .filter(|rule| !rule.writes && tagged.contains(&rule.uses))
-            .map(|rule| i64::from(rule.owner))
+            .map(|rule| rule.owner)
             .collect()
     }
 
@@ -202,21 +202,19 @@ impl Raw {
             .map(|(_, audited)| audited.table.id)
             .collect();
         catalog.schemas = self.schemas.into_iter().map(|schema| (schema.name.clone(), schema)).collect();
+        let mut uses: HashMap<Oid, Vec<Oid>> = HashMap::default();
+        self.rules.iter().for_each(|rule| uses.entry(rule.owner).or_default().push(rule.uses));
+        let updating = self.foreign_keys.iter().filter(|key| key.updates);
+        let cascades: HashSet<(Oid, i16)> = updating
+            .flat_map(|key| key.parent_columns.iter().map(|&column| (root(key.parent), column)))
+            .collect();
         for mut relation in self.relations {
             relation.audited = audited.get(&root(relation.oid)).cloned();
-            relation.uses = self
-                .rules
-                .iter()
-                .filter(|rule| relation.kind == 'v' && rule.owner == relation.oid)
-                .map(|rule| rule.uses)
-                .collect();
-            let cascades = || {
-                self.foreign_keys.iter().filter(|key| key.updates && root(key.parent) == root(relation.oid))
-            };
+            relation.uses = uses.remove(&relation.oid).filter(|_| relation.kind == 'v').unwrap_or_default();
             let cascading = relation
                 .columns
                 .iter()
-                .filter(|column| cascades().any(|key| key.parent_columns.contains(&column.number)));
+                .filter(|column| cascades.contains(&(root(relation.oid), column.number)));
             relation.cascading_columns = cascading.map(|column| column.name.clone()).collect();
             catalog.has_fence |= relation.schema == SCHEMA && relation.name == "fence";
             catalog.hides_anything |= relation.has_hidden() || relation.schema == SCHEMA;

@@ -2,6 +2,7 @@
 
 pub mod body;
 mod derive;
+mod reader;
 mod source;
 mod view;
 
@@ -13,7 +14,8 @@ use foldhash::HashMap;
 use serde::Deserialize;
 
 pub use derive::Selection;
-pub use source::{Source, load, run_own};
+pub use reader::{Reader, run_own};
+pub use source::Source;
 pub use view::{Settings, View};
 
 pub type Oid = u32;

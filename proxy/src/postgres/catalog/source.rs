@@ -8,66 +8,15 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tokio_postgres::Client;
 
-use super::derive::{Raw, SMALL_PAGES};
-use super::{Catalog, Selection, query, relations_query};
+use super::derive::SMALL_PAGES;
+use super::reader::{Reader, UNLOCKED, text};
+use super::{Catalog, Selection, query};
 use crate::postgres::setup;
 use crate::postgres::upstream::Connector;
 
 /// How often the schema is checked while clients are connected, unless that takes too long.
 const POLL: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(20);
-/// Sizes and view definitions take locks. Whatever is locked now is left for next time.
-const UNLOCKED: &str =
-    "NOT IN (SELECT relation FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND relation IS NOT NULL)";
-
-/// The server's own message, where there is one.
-pub fn run_own<T>(result: Result<T, tokio_postgres::Error>) -> Result<T> {
-    result.map_err(|error| {
-        error
-            .as_db_error()
-            .map(|cause| anyhow::anyhow!("{}", cause.message()))
-            .unwrap_or_else(|| error.into())
-    })
-}
-
-async fn text(client: &Client, sql: &str) -> Result<String> {
-    let messages = run_own(client.simple_query(sql).await)?;
-    let value = messages.iter().find_map(|message| match message {
-        tokio_postgres::SimpleQueryMessage::Row(row) => {
-            Some(row.try_get(0).ok()?.unwrap_or_default().to_owned())
-        }
-        _ => None,
-    });
-    value.context("the database answered with no row")
-}
-
-pub async fn load(client: &Client, selection: &Selection) -> Result<Catalog> {
-    let by_schema = text(client, "SELECT to_regclass('pg_publication_namespace')").await?;
-    let by_schema = if by_schema.is_empty() {
-        ""
-    } else {
-        "OR c.relnamespace IN (SELECT pnnspid FROM pg_publication_namespace)"
-    };
-    let sql = query(include_str!("database.sql")).replace("PUBLISHED_SCHEMAS", by_schema);
-    let json = text(client, &sql.replace("RELATIONS", &relations_query("c.relpersistence <> 't'"))).await?;
-    let mut raw: Raw = serde_json::from_str(&json).context("the catalog is not as expected")?;
-    let views = raw.views_over_tagged_tables();
-    if !views.is_empty() {
-        let sql =
-            format!("SELECT v, pg_get_viewdef(v::oid) FROM unnest($1::int8[]) v WHERE v::oid {UNLOCKED}");
-        for row in client.query(&sql, &[&views]).await.unwrap_or_default() {
-            let view = raw
-                .relations
-                .iter_mut()
-                .find(|relation| row.try_get(0).ok() == Some(i64::from(relation.oid)));
-            view.into_iter()
-                .filter(|view| view.kind == 'v')
-                .for_each(|view| view.definition = row.try_get(1).ok());
-        }
-    }
-    let selection = selection.clone();
-    Ok(tokio::task::spawn_blocking(move || raw.into_catalog(&selection)).await?)
-}
 
 async fn measure(client: &Client, catalog: &Catalog) {
     let tables = catalog
@@ -89,7 +38,10 @@ async fn measure(client: &Client, catalog: &Catalog) {
 #[derive(Default)]
 struct Own {
     client: Option<Client>,
+    reader: Reader,
     fingerprint: String,
+    /// When the sizes of the current catalog's tables were last looked at.
+    measured: Option<Instant>,
     /// When to try again to tag the tables that could not be locked.
     retry_setup: Option<Instant>,
     last_error: Option<String>,
@@ -183,23 +135,26 @@ impl Source {
         let mut latest = fingerprint().await?;
         let took = began.elapsed();
         if latest != own.fingerprint || own.retry_setup.is_some_and(|due| due < began) {
-            self.publish(load(client, &self.selection).await?);
+            self.publish(own.reader.read(client, &self.selection).await?);
             let steps = setup::steps(&self.catalog(), self.connector.upstream.database == self.database);
             if self.auto_setup && !steps.is_empty() {
                 own.retry_setup = setup::apply_quietly(client, &self.database, &steps)
                     .await
                     .then(|| Instant::now() + Duration::from_secs(2));
                 latest = fingerprint().await?;
-                self.publish(load(client, &self.selection).await?);
+                self.publish(own.reader.read(client, &self.selection).await?);
             } else if !steps.is_empty() && !std::mem::replace(&mut own.warned_of_setup, true) {
                 tracing::warn!(
                     database = self.database,
                     "some tables are not set up, and go unaudited: run `cobra setup`, or use --auto-setup"
                 );
             }
-            own.fingerprint = latest;
+            (own.fingerprint, own.measured) = (latest, None);
         }
-        measure(client, &self.catalog()).await;
+        if own.measured.is_none_or(|measured| measured.elapsed() >= self.poll_interval() / 2) {
+            measure(client, &self.catalog()).await;
+            own.measured = Some(began);
+        }
         // The least time is the cost; the rest is a cold connection, or a busy machine.
         let cost = &mut self.current.lock().2;
         *cost = if cost.is_zero() { took.min(Duration::from_millis(2)) } else { took.min(*cost + *cost / 4) };
