@@ -7,7 +7,7 @@ use cobra_integration_tests::postgres::{self, Server, Version};
 use cobra_integration_tests::process::{output, succeed};
 use cobra_integration_tests::random_sql;
 use cobra_integration_tests::relay::{Direction, Relay};
-use cobra_integration_tests::wire::{Message, message, query};
+use cobra_integration_tests::wire::{Message, bind, execute, message, parse, query, sync};
 
 use crate::{Bench, POSTGRES, POSTGRES_18, server};
 
@@ -22,6 +22,7 @@ crate::trials! {
         a_flood_at_read_committed_is_a_short_list,
         pgbench_is_verified_in_full_in_every_mode,
         one_key_has_one_spelling,
+ every_form_of_result_names_the_same_row,
     ],
     [POSTGRES_18] => [a_random_workload_at_serializable_raises_nothing, a_random_workload_at_repeatable_read_never_blames_the_database],
 }
@@ -193,7 +194,7 @@ fn stale_rows_are_blamed_on_the_database() {
                 let is_row = cached
                     && direction == Direction::ToClient
                     && message.kind == 'D'
-                    && mentions(&message, "(");
+                    && ["10", "11"].contains(&message.values()[0].as_str());
                 Some(vec![if is_row {
                     cache.lock().unwrap().get_or_insert(message).clone()
                 } else {
@@ -403,4 +404,40 @@ fn a_random_workload_at_repeatable_read_never_blames_the_database() {
     violations
         .iter()
         .for_each(|violation| assert_eq!(violation["blame"], "isolation_level", "{violation:#}"));
+}
+
+/// A key comes from the statement, from columns of its own or from a record, and a tag as text or binary.
+fn every_form_of_result_names_the_same_row() {
+    let reads = [
+        "SELECT v FROM t WHERE a = 1 AND b = KEY",
+        "SELECT v FROM t WHERE a = 1.0 AND b = KEY",
+        "SELECT v FROM t WHERE v = 7",
+        "SELECT t.v FROM (VALUES (1), (3)) w (n) LEFT JOIN t ON a = n",
+        "SELECT v FROM (SELECT v FROM t WHERE v = 7) s",
+    ];
+    for (kind, key) in [("bigint", "-5"), ("text", "'x,\"y'"), ("uuid", "'0123456789ABCDEF0123456789abcdef'")]
+    {
+        let bench = Bench::new(&format!(
+            "CREATE TABLE t (a int, b {kind}, v int, PRIMARY KEY (a, b));\nINSERT INTO t VALUES (1, {key}, 7), (2, {key}, 8)"
+        ));
+        let mut skews = 0;
+        for (read, format) in
+            reads.iter().flat_map(|read| [None, Some(0), Some(1)].map(|format| (read, format)))
+        {
+            let (read, [mut reader, mut writer]) =
+                (read.replace("KEY", key), [bench.connect(), bench.connect()]);
+            writer.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT v FROM t WHERE v = 8");
+            reader.run("BEGIN ISOLATION LEVEL REPEATABLE READ");
+            reader.send(&format.map_or(vec![query(&read)], |format| {
+                vec![parse("", &read), bind("", "", &[], &[], &[format]), execute("", 0), sync()]
+            }));
+            reader.read_until("Z");
+            reader.run(&format!("UPDATE t SET v = v WHERE a = 2 AND b = {key}; COMMIT"));
+            writer.run("UPDATE t SET v = v WHERE v = 7; COMMIT");
+            skews += 1;
+            let seen: u64 = bench.cobra.violations().iter().filter_map(|found| found["count"].as_u64()).sum();
+            assert_eq!(seen, skews, "{read}, {format:?}");
+        }
+        assert_eq!(bench.cobra.flush()["unchecked"]["outside_reads"], 0);
+    }
 }

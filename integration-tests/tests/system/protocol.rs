@@ -18,7 +18,7 @@ crate::trials! {
         flush_without_sync, formats_in_every_arrangement, row_limits, pipelines_and_errors, copy_with_syncs_and_failures,
         statement_names, the_most_parameters, function_calls_and_notifications, other_encodings, schema_changes_from_elsewhere,
         fences_leave_no_trace, cancellation, malformed_frames_close_one_connection, limits, several_databases_and_users,
-        a_failed_commit_at_sync_is_no_commit,
+        a_failed_commit_at_sync_is_no_commit, prepared_statements_survive_a_new_type_of_key, the_most_result_columns,
     ],
     [POSTGRES_18] => [protocol_3_2_and_long_cancel_keys],
     [] => [an_unreachable_database_is_explained],
@@ -277,6 +277,33 @@ fn schema_changes_from_elsewhere() {
             .for_each(|sql| _ = twins.exchange(&[bind("", sql, &[], &[], &[]), execute("", 0), sync()], "Z"));
     }
     twins.bench.cobra.assert_clean();
+}
+
+fn prepared_statements_survive_a_new_type_of_key() {
+    let mut twins = twins();
+    let prepared = ["SELECT v FROM t ORDER BY v", "UPDATE t SET v = v + 1", "SELECT v FROM t WHERE id = '1'"];
+    prepared.iter().for_each(|sql| _ = twins.exchange(&[parse(sql, sql), sync()], "Z"));
+    for new_type in ["bigint", "numeric"] {
+        // Around the proxy and inside a transaction, where no statement can be tried again.
+        twins.exchange(&[query("BEGIN")], "Z");
+        for mut direct in [twins.bench.server.connect(&twins.plain_database), twins.bench.direct()] {
+            direct.run(&format!("ALTER TABLE t ALTER id TYPE {new_type}"));
+        }
+        for sql in prepared {
+            let replies = twins.exchange(&[bind("", sql, &[], &[], &[1]), execute("", 0), sync()], "Z");
+            assert_eq!(replies.last().unwrap(), "Z T", "{replies:?}");
+        }
+        twins.exchange(&[query("COMMIT")], "Z");
+    }
+    twins.bench.cobra.assert_clean();
+}
+
+fn the_most_result_columns() {
+    let mut twins = twins();
+    for count in 1661..=1665 {
+        twins.exchange(&[query(format!("SELECT {} FROM t", vec!["v"; count].join(",")))], "Z");
+    }
+    assert_eq!(twins.bench.cobra.assert_clean()["coverage"]["full"], 1 + 2);
 }
 
 fn fences_leave_no_trace() {

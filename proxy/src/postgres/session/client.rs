@@ -203,15 +203,16 @@ impl Machine {
             }
             let mut rewriter = Rewriter::new(&scanned.text);
             for (tokens, plan) in planned {
-                let mut execution = self.start(plan.clone(), None);
-                execution.question =
+                let question =
                     plan.lookup.as_ref().and_then(|lookup| lookup.ask(|at| tokens.text(at), |_| None));
+                let plan = plan.keyless.as_ref().filter(|_| question.is_some()).unwrap_or(&plan);
+                let mut execution = Execution { question, ..self.start(plan.clone(), None) };
                 if let Effect::Execute(name) = &plan.effect
                     && let Some(executed) = self.statements.get(name.as_bytes())
                 {
                     execution = self.start(executed.plan.clone(), None);
                 }
-                let extra = self.tag_argument(&plan, tokens, execution.tag);
+                let extra = self.tag_argument(plan, tokens, execution.tag);
                 let edits = if extra.is_empty() {
                     Cow::Borrowed(&plan.edits)
                 } else {

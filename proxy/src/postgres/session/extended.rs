@@ -9,7 +9,7 @@ use super::client::{Flow, unreadable};
 use super::rows::Layout;
 use super::{Execution, Machine, Name, Prepared, Request, Undo};
 use crate::postgres::sql;
-use crate::postgres::sql::lookup::Argument;
+use crate::postgres::sql::lookup::{Argument, Lookup};
 use crate::postgres::sql::plan::{Effect, Plan, Rewriter};
 use crate::postgres::sql::tokens::Class;
 use crate::postgres::wire::{self, Fields, Malformed};
@@ -23,6 +23,11 @@ fn short(name: &[u8]) -> &[u8] {
 /// The code for one item of a list of formats: none, one for all, or one each.
 fn format_of(formats: &[u8], index: usize) -> &[u8] {
     formats.get(if formats.len() == 2 { 0..2 } else { 2 * index..2 * index + 2 }).unwrap_or(&[0, 0])
+}
+
+/// A parameter's declared type; zero if it is left to the server.
+fn type_of(types: &[u8], index: usize) -> u32 {
+    types.get(4 * index..).and_then(|rest| Fields(rest).int().ok()).unwrap_or(0)
 }
 
 fn count(items: usize) -> [u8; 2] {
@@ -48,6 +53,13 @@ impl Machine {
                 if !self.can_rely_on([&plan].into_iter(), tokens) {
                     return None;
                 }
+                let can_ask =
+                    |lookup: &Lookup| lookup.can_ask(|at| tokens.text(at), |index| type_of(types, index));
+                let plan = plan
+                    .keyless
+                    .clone()
+                    .filter(|_| plan.lookup.as_ref().is_some_and(can_ask))
+                    .unwrap_or(plan);
                 prepared.parameters = plan.parameters.max(types.len() / 4);
                 let extra = self.tag_argument(&plan, tokens, Tag::INITIAL);
                 let edits = if extra.is_empty() {
@@ -200,8 +212,7 @@ impl Machine {
             lookup.ask(literal, |index| {
                 let mut values = Fields(values);
                 let bytes = (0..=index).try_fold(None, |_, _| values.value().ok())??;
-                let type_oid =
-                    statement.types.get(4 * index..).and_then(|rest| Fields(rest).int().ok()).unwrap_or(0);
+                let type_oid = type_of(&statement.types, index);
                 Some(Argument { bytes, binary: format_of(formats, index) == BINARY, type_oid })
             })
         });

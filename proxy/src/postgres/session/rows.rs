@@ -125,13 +125,18 @@ impl Row {
 }
 
 /// Reads the capture columns of one result row, in order.
-#[derive(Default)]
-pub struct Records {
+pub struct Records<'a> {
+    /// The key that the statement named, if the proxy could spell it.
+    named: Option<&'a CompactString>,
     row: Row,
     damaged: bool,
 }
 
-impl Records {
+impl<'a> Records<'a> {
+    pub fn new(named: Option<&'a CompactString>) -> Self {
+        Records { named, row: Row::default(), damaged: false }
+    }
+
     /// Returns whether the column held all that it should.
     pub fn read(
         &mut self,
@@ -141,19 +146,23 @@ impl Records {
         found: &mut impl FnMut(Row),
     ) -> bool {
         let (place, tags) = (number - capture.number, capture.role.tags());
-        if capture.columns == 1 {
+        if capture.columns == 1 && !capture.keyless {
             return value.is_none_or(|value| read_records(value, tags, found));
         }
         self.damaged |= value.is_some_and(|field| self.row.push(place as usize, tags, field).is_none());
         if place + 1 < capture.columns {
             return true;
         }
-        let Records { row, damaged } = std::mem::take(self);
-        // A key is never null, so this is the missing side of an outer join.
-        if value.is_some() && !damaged {
-            found(row);
+        let row = std::mem::take(&mut self.row);
+        match (capture.keyless, self.named) {
+            _ if std::mem::take(&mut self.damaged) => return false,
+            (true, Some(key)) => found(Row { key: key.clone(), ..row }),
+            (true, None) => return false,
+            // A key is never null, so this is the missing side of an outer join.
+            _ if value.is_none() => {}
+            _ => found(row),
         }
-        !damaged
+        true
     }
 }
 

@@ -194,7 +194,8 @@ impl Machine {
         let (plan, tracker) = (self.tracker.plan_of(execution).clone(), &mut self.tracker);
         tracker.count_row(&plan);
         let out = (!execution.plan.silent).then_some(&mut self.to_client);
-        let mut records = Records::default();
+        let mut records =
+            Records::new(execution.question.as_ref().and_then(|question| question.keys.first()));
         split_row(body, layout.as_deref(), &execution.plan, out, |number, value| {
             tracker.capture(execution, &plan, &mut records, number, value)
         })

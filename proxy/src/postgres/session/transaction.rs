@@ -90,7 +90,7 @@ impl Tracker {
         &mut self,
         execution: &Execution,
         plan: &Plan,
-        records: &mut Records,
+        records: &mut Records<'_>,
         number: u32,
         value: Option<&[u8]>,
     ) {

@@ -119,6 +119,8 @@ pub struct Analysis<'a> {
     /// Whether the statement is stored, as a view's is, and not run.
     pub stored: bool,
     pub is_cursor: bool,
+    /// Whether to leave the key out of the result, for [`Plan::keyless`].
+    pub omits_key: bool,
     pub view_depth: usize,
     pub next_number: u32,
     pub subqueries_seen: i32,
@@ -142,6 +144,7 @@ impl<'a> Analysis<'a> {
             written: Vec::new(),
             stored: false,
             is_cursor: false,
+            omits_key: false,
             view_depth: 0,
             next_number: 0,
             subqueries_seen: 0,
@@ -203,7 +206,15 @@ impl<'a> Analysis<'a> {
         let key = table.key.iter().map(|column| column.spelling(qualifier));
         let record: Vec<String> = tags.clone().chain(key.clone()).collect();
         let sql = format!("ROW({})::pg_catalog.text", record.join(","));
-        let capture = Capture { number: 0, columns: 1, table: table.clone(), role, minted, once: false };
+        let capture = Capture {
+            number: 0,
+            columns: 1,
+            keyless: false,
+            table: table.clone(),
+            role,
+            minted,
+            once: false,
+        };
         if self.view.foreign_encoding {
             // The client's encoding may lack a character of the key, which would be an error.
             let hex = format!("'<' || pg_catalog.encode(pg_catalog.convert_to({sql}, 'UTF8'), 'hex') || '>'");
@@ -220,7 +231,10 @@ impl<'a> Analysis<'a> {
         let (mut columns, mut carried) = (Vec::new(), Vec::new());
         let spread =
             want == Want::Top && packs.iter().map(|pack| pack.fields.len()).sum::<usize>() <= MAX_SPREAD;
-        for Pack { sql, fields, capture } in packs {
+        let keyless = self.omits_key && spread && packs.len() == 1;
+        for Pack { sql, mut fields, mut capture } in packs {
+            capture.keyless = keyless && !fields.is_empty() && capture.role.tags() == 1;
+            fields.truncate(if capture.keyless { 1 } else { usize::MAX });
             let values = if spread && !fields.is_empty() { fields } else { vec![sql] };
             carried.push(Capture { number: self.next_number + 1, columns: values.len() as u32, ..capture });
             for value in values {

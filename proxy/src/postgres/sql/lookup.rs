@@ -218,6 +218,18 @@ impl Lookup {
         })
     }
 
+    /// Whether any row that the statement handles has the one key that it asks for.
+    pub fn names_one_row(&self) -> bool {
+        !self.taken && matches!(&self.asks, Asks::Keys(keys) if keys.len() == 1)
+    }
+
+    /// Whether [`Lookup::ask`] will answer for parameters of these types, whatever their usual values.
+    pub fn can_ask<'a>(&self, literal: impl Fn(usize) -> &'a str, type_of: impl Fn(usize) -> u32) -> bool {
+        let zero = |index: usize| Some(Argument { bytes: b"0", binary: false, type_oid: type_of(index) });
+        self.table.key.iter().all(|column| column.key_type() == Some(KeyType::Integer))
+            && self.ask(literal, zero).is_some()
+    }
+
     /// `None` if any value is not plainly of its column's type.
     pub fn ask<'a>(
         &self,

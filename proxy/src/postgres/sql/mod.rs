@@ -24,6 +24,7 @@ use pg_query::NodeEnum;
 use super::catalog::{HIDDEN, SCHEMA, View};
 use crate::collector::{Coverage, Shape};
 use analysis::{Analysis, EVERYWHERE};
+use lookup::Lookup;
 use plan::{Effect, Plan};
 use tokens::{Class, Tokens};
 pub use utility::isolation_named;
@@ -108,8 +109,11 @@ fn analyse(tokens: Tokens<'_>, view: &View) -> Plan {
         return plan;
     }
     // pg_query's own walk of the tree panics on some odd statements, and no client should pay for that.
-    let attempt =
-        || std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| rewrite(tokens, view))).ok().flatten();
+    let attempt = || {
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| rewrite(tokens, view, &shape)))
+            .ok()
+            .flatten()
+    };
     // The parser measures its thread's stack, so a deep statement needs a thread and not just a stack.
     let (stack, thread) = ((depth + 32) * STACK_PER_LEVEL, std::thread::Builder::new());
     let plan = match stack <= crate::serve::WORKER_STACK {
@@ -118,13 +122,10 @@ fn analyse(tokens: Tokens<'_>, view: &View) -> Plan {
             thread.stack_size(stack).spawn_scoped(scope, attempt).ok()?.join().ok()?
         }),
     };
-    match plan {
-        Some(plan) => Plan { shape, ..plan },
-        None => opaque(shape, "the proxy cannot parse it"),
-    }
+    plan.unwrap_or_else(|| opaque(shape, "the proxy cannot parse it"))
 }
 
-fn rewrite(tokens: Tokens<'_>, view: &View) -> Option<Plan> {
+fn rewrite(tokens: Tokens<'_>, view: &View, shape: &Shape) -> Option<Plan> {
     const MAX_ATTEMPTS: usize = 16;
     let tree = parse(tokens)?;
     let number = |at: usize| {
@@ -133,14 +134,21 @@ fn rewrite(tokens: Tokens<'_>, view: &View) -> Option<Plan> {
     let parameters = (0..tokens.len()).filter_map(number).max().unwrap_or(0);
     // With no number left for the tag's parameter, nothing is recorded.
     let mut avoid = if parameters >= usize::from(u16::MAX) { vec![EVERYWHERE] } else { Vec::new() };
-    loop {
+    let finish = |analysis: Analysis<'_>| Plan { parameters, shape: shape.clone(), ..analysis.finish() };
+    let mut plan = loop {
         let mut analysis = Analysis::new(tokens, view, &avoid);
         analysis.statement(&tree);
         match analysis.retry.or(Some(EVERYWHERE).filter(|_| !analysis.written.is_empty())) {
             Some(location) if !avoid.contains(&EVERYWHERE) => {
                 avoid.push(if avoid.len() < MAX_ATTEMPTS { location } else { EVERYWHERE })
             }
-            _ => return Some(Plan { parameters, ..analysis.finish() }),
+            _ => break finish(analysis),
         }
+    };
+    if plan.lookup.as_ref().is_some_and(Lookup::names_one_row) {
+        let mut analysis = Analysis { omits_key: true, ..Analysis::new(tokens, view, &avoid) };
+        analysis.statement(&tree);
+        plan.keyless = Some(Arc::new(finish(analysis)));
     }
+    Some(plan)
 }

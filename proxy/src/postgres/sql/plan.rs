@@ -60,6 +60,8 @@ pub struct Capture {
     pub number: u32,
     /// More than one where each field of the record is a column, numbered on from the first.
     pub columns: u32,
+    /// Whether the column is the tag alone, since the statement names the key.
+    pub keyless: bool,
     pub table: Arc<Audited>,
     pub role: Role,
     /// Whether the statement stores the minted tag, and does not leave it to the default.
@@ -124,6 +126,8 @@ pub struct Plan {
     /// The command tag to give, where the statement was replaced by another kind.
     pub command_tag: Option<&'static str>,
     pub lookup: Option<Lookup>,
+    /// For a statement that names one row: a cheaper plan, for when the proxy can spell that key itself.
+    pub keyless: Option<Arc<Plan>>,
     /// `None` if it touches no table of the user's.
     pub coverage: Option<Coverage>,
     /// The tables that it may change without being recorded; `None` for any.
