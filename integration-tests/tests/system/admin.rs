@@ -75,6 +75,7 @@ fn paging_filters_and_acknowledging() {
     for (path, status) in [
         ("/v1/violations?limit=0", 400),
         ("/v1/violations?blame=me", 400),
+        ("/v1/violations?anomaly=G2", 400),
         ("/v1/violations?cursor=x", 400),
         ("/v1/violations/..%2f", 404),
         ("/v1/status?audit=x", 404),

@@ -14,6 +14,21 @@ use crate::pool::Report;
 use crate::render;
 
 const MAX_PAGE: usize = 1000;
+/// Those that live traffic can show. A mistyped filter must not pass for a clean history.
+const ANOMALIES: [&str; 12] = [
+    "G0",
+    "G1a",
+    "G1b",
+    "G1c",
+    "G-single",
+    "G-nonadjacent",
+    "G2-item",
+    "lost-update",
+    "internal",
+    "garbage-read",
+    "stale-read",
+    "corrupt-value",
+];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -48,6 +63,9 @@ pub async fn list(
         .is_some_and(|cursor| cursor.split_once('-').is_none_or(|(time, _)| time.len() != 20))
     {
         return Err(bad("cursor must be the \"next\" of an earlier page"));
+    }
+    if filter.anomaly.as_deref().is_some_and(|anomaly| !ANOMALIES.contains(&anomaly)) {
+        return Err(bad(&format!("anomaly must be one of {}", ANOMALIES.join(", "))));
     }
     let mut all: Vec<Violation> =
         context.audits(filter.audit.as_deref())?.iter().flat_map(|audit| audit.violations()).collect();
