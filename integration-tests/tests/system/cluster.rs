@@ -21,6 +21,7 @@ crate::trials! {
         a_skew_across_proxies_is_reported_once_and_survives_a_takeover, nothing_is_lost_or_counted_twice_as_parts_fail,
         verifiers_divide_the_audits, a_batch_larger_than_a_message_arrives_whole,
     ],
+    [NATS, POSTGRES, Need::Program("faketime")] => [clocks_an_hour_apart_cause_no_alarm_and_no_miss],
     [NATS, ETCD] => [http_proxies_share_their_fences],
     [NATS] => [tls_and_credentials_are_used],
 }
@@ -189,7 +190,58 @@ fn nothing_is_lost_or_counted_twice_as_parts_fail() {
     };
     let total: u64 = proxies.iter().map(journaled).sum();
     wait_until("the last transactions", || counted(&verifiers[0], "verified") >= total);
-    assert_eq!(verifiers[0].assert_clean()["transactions"]["verified"], total);
+    let status = verifiers[0].assert_clean();
+    assert!(
+        status["transactions"]["verified"] == total && status["unchecked"]["gaps"].as_u64() > Some(0),
+        "{status}"
+    );
+}
+
+/// One proxy moves rows unrecorded, so that the other finds an older tag at a key that it has written.
+fn clocks_an_hour_apart_cause_no_alarm_and_no_miss() {
+    let library = succeed(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
+    let run = |offset: &str| {
+        let (nats, server) = (Nats::start(""), server(Version::System));
+        let (database, verifier) = (server.database(), nats.verifier());
+        server.connect(&database).run(
+            "CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t SELECT generate_series(0, 49), 0",
+        );
+        let clock =
+            [("LD_PRELOAD", library.trim()), ("FAKETIME", offset), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")];
+        let url = server.url(&database);
+        let proxies = [
+            nats.collector(&url),
+            Cobra::start(&["run", "--upstream", &url, "--nats", &nats.url()], "", &clock),
+        ];
+        let [mut mover, mut reader] =
+            proxies.each_ref().map(|proxy| Connection::open(proxy.port, "postgres", &database));
+        proxies.iter().for_each(|proxy| _ = proxy.flush());
+        for id in 10..13 {
+            reader.run(&format!("UPDATE t SET v = 1 WHERE id = {id}"));
+            mover.run(&format!(
+                "DO $$ BEGIN UPDATE t SET id = -id WHERE id = {id}; UPDATE t SET id = {id} WHERE id = {id} + 20; END $$"
+            ));
+            assert_eq!(reader.run(&format!("SELECT v FROM t WHERE id = {id}")), ["0"]);
+            // The read reaches the stream before the notice of the move.
+            proxies[1].flush();
+        }
+        wait_until("verification", || counted(&verifier, "verified") >= 6);
+        assert_eq!(verifier.anomalies(), [""; 0], "{offset}");
+        // Checks of the table resume without waiting for either clock.
+        wait_until("a skew to be reported", || {
+            skew(&proxies, &database);
+            !verifier.violations().is_empty()
+        });
+        assert_eq!(verifier.anomalies(), ["G2-item isolation_level"], "{offset}");
+        let times = verifier.violations()[0]["transactions"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|txn| txn["started_us"].as_u64().unwrap())
+            .collect::<Vec<_>>();
+        assert!(times[0].abs_diff(times[1]) > 3_000_000_000, "{times:?}");
+    };
+    std::thread::scope(|scope| ["+1h", "-1h"].map(|offset| _ = scope.spawn(move || run(offset))));
 }
 
 fn verifiers_divide_the_audits() {

@@ -257,7 +257,7 @@ fn check_data_dir(arguments: &Arguments, progress: &ProgressBar) -> Result<Outco
             let batch = Batch::decode(&bytes).with_context(|| format!("{}: batch {sequence}", place()))?;
             stopped = matches!(batch.events.last(), Some(Event::Stopped { .. }));
             batches += 1;
-            fed += follower.feed(sequence, batch).unwrap_or(0);
+            fed += follower.feed(sequence, batch);
             outcome.note_retained(&follower.monitor);
             if fed >= arguments.rounds.unwrap_or(2500) as usize {
                 fed = 0;

@@ -91,12 +91,9 @@ async fn publish(cluster: &Cluster, audit: &Audit, through: &mut u64) -> Result<
                 parts.push(send(cluster, subject(&audit.name, PART), part).await?.to_string());
             }
             let message = PublishMessage::build().payload(rest).message_id(format!("{collector}-{number}"));
-            send(
-                cluster,
-                own,
-                message.header(NUMBER_HEADER, number.to_string()).header(PARTS_HEADER, parts.join(" ")),
-            )
-            .await?;
+            let message =
+                message.header(NUMBER_HEADER, number.to_string()).header(PARTS_HEADER, parts.join(" "));
+            audit.published_at(send(cluster, own, message).await?);
         }
         *through = sequence;
         cluster.published.lock().insert(audit.name.clone(), sequence);

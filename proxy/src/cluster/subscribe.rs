@@ -119,7 +119,9 @@ impl Subscription {
             self.heard.iter().find(|(_, heard)| heard.elapsed() > SILENCE).map(|(collector, _)| *collector);
         if let Some(collector) = silent {
             tracing::warn!(audit = self.audit.name, collector, "a collector has fallen silent");
-            let notice = Batch { events: vec![Event::Stopped { collector }], ..Batch::default() };
+            // What it has not published may never come.
+            let events = vec![Event::Gap { until: 0 }, Event::Stopped { collector }];
+            let notice = Batch { events, ..Batch::default() };
             self.cluster
                 .jetstream
                 .publish(subject(&self.audit.name, "notice"), notice.encode()?.into())

@@ -74,6 +74,8 @@ pub struct Collector {
     dropped: AtomicU64,
     /// Whether the journal cannot be written at the moment.
     pub blocked: AtomicBool,
+    /// See [`Progress::seen`].
+    pub seen: AtomicU64,
     coverage: coverage::Ledger,
     sessions: Mutex<Slab<Arc<Watch>>>,
     next_session: AtomicU32,
@@ -112,6 +114,7 @@ impl Collector {
             lost: AtomicBool::new(false),
             dropped: AtomicU64::new(0),
             blocked: AtomicBool::new(false),
+            seen: AtomicU64::new(0),
             coverage: Default::default(),
             sessions: Mutex::default(),
             next_session: AtomicU32::new(1),
@@ -172,9 +175,10 @@ impl Collector {
     }
 
     pub fn progress(&self) -> Progress {
-        let now = now();
-        let mut progress =
-            Progress { collector: self.id, since: self.since, now, tags_before: now, commits_before: now };
+        let mut progress = Progress::default();
+        (progress.collector, progress.since, progress.seen) = (self.id, self.since, self.seen.load(SeqCst));
+        progress.now = now();
+        (progress.tags_before, progress.commits_before) = (progress.now, progress.now);
         for (_, watch) in self.sessions.lock().iter() {
             progress.tags_before = progress.tags_before.min(watch.oldest_tag.load(SeqCst));
             progress.commits_before = progress.commits_before.min(watch.committing_since.load(SeqCst));

@@ -64,7 +64,7 @@ fn version_1_is_stable() {
         hex::encode(postcard::to_stdvec(&batch).unwrap()),
         concat!(
             "09010200000000000000000000040000000000000300000000010853454c454354203f04",
-            "000501016b02030601016b020601016b02070701016b020002030104010400000000000709"
+            "000501016b02030601016b020601016b02070701016b02000203010401040000000000000709"
         )
     );
     assert_eq!(Batch::decode(&batch.encode().unwrap()).unwrap().events, batch.events);

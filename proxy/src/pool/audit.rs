@@ -133,6 +133,8 @@ impl Audit {
         let mut unclaimed = self.writer.lock();
         if let Some((writer, stopped_cleanly)) = unclaimed.take() {
             let (collector, (commands, queue)) = (Collector::new(settings), bounded(64));
+            // Its first batch already belongs to the shared stream.
+            collector.seen.store((self.pool.role == Role::Collect).into(), SeqCst);
             // While the proxy was down, anything may have happened. Other proxies' streams go on.
             let restart =
                 (stopped_cleanly.is_some() && self.pool.role == Role::Both).then_some(Event::Restart);
@@ -153,6 +155,14 @@ impl Audit {
             _ = self.collecting.set(Collecting { collector, commands, thread: Mutex::new(Some(thread)) });
         }
         Ok(self.collecting.get().context("the journal is in use")?.collector.clone())
+    }
+
+    /// Notes that the stream which the collectors share has come this far.
+    pub fn published_at(&self, position: u64) {
+        self.collecting
+            .get()
+            .into_iter()
+            .for_each(|collecting| collecting.collector.seen.store(position, SeqCst));
     }
 
     pub fn journal_end(&self) -> u64 {

@@ -2,14 +2,16 @@
 //! `cobra check` on a data directory both use it.
 
 use cobra_shared::event::Event;
-use cobra_verifier::rounds::{Monitor, Round, Settings};
+use cobra_verifier::rounds::{Holdings, Monitor, Round, Settings};
 use foldhash::HashMap;
 
+use super::holdback::Holdback;
 use crate::journal::Batch;
 
 pub struct Follower {
     settings: Settings,
     pub monitor: Monitor,
+    holdback: Holdback,
     /// Per collector, the number of its last batch.
     last: HashMap<u32, u64>,
     /// Whether the next batch of an unknown collector may follow others that were not seen.
@@ -24,24 +26,38 @@ impl Follower {
         Follower {
             monitor: Monitor::new(settings.clone()),
             settings,
+            holdback: Holdback::default(),
             last: HashMap::default(),
             resumed,
             closed: Vec::new(),
         }
     }
 
-    /// Returns how many transactions the batch held; `None` if it had been fed before.
-    pub fn feed(&mut self, sequence: u64, batch: Batch) -> Option<usize> {
+    /// Returns how many transactions the batch held.
+    pub fn feed(&mut self, sequence: u64, batch: Batch) -> usize {
+        let count = batch.records().count();
+        self.holdback.push(sequence, batch);
+        self.release(false);
+        count
+    }
+
+    fn release(&mut self, all: bool) {
+        while let Some((sequence, batch)) = self.holdback.pop(all) {
+            self.pass_on(sequence, batch);
+        }
+    }
+
+    fn pass_on(&mut self, sequence: u64, batch: Batch) {
         if batch.number == 0 {
             for event in batch.events {
                 self.closed.push(self.monitor.round());
                 self.monitor.feed(event, sequence);
             }
-            return Some(0);
+            return;
         }
         let previous = self.last.get(&batch.collector).copied();
         if previous >= Some(batch.number) {
-            return None;
+            return;
         }
         let traits = (batch.traits.direct_writers, batch.traits.rows_can_move, batch.traits.lanes);
         let Settings { direct_writers, rows_can_move, lanes, .. } = &mut self.settings;
@@ -63,15 +79,23 @@ impl Follower {
             self.monitor.feed(Event::Gap { until: batch.time }, sequence);
         }
         self.last.insert(batch.collector, batch.number);
-        let mut count = 0;
-        for event in batch.events {
-            count += usize::from(matches!(event, Event::Finished(_)));
+        for event in self.holdback.moves_ahead().chain(batch.events) {
             if matches!(event, Event::Stopped { .. } | Event::Restart) {
                 self.closed.push(self.monitor.round());
             }
             self.monitor.feed(event, sequence);
         }
-        Some(count)
+    }
+
+    /// The monitor's, with the batches that it has not been given yet.
+    pub fn holdings(&self) -> Holdings {
+        let mut holdings = self.monitor.holdings();
+        for (sequence, count) in self.holdback.waiting() {
+            holdings.unverified += count;
+            holdings.oldest_active.get_or_insert(sequence);
+            holdings.oldest_unverified = holdings.oldest_unverified.or((count > 0).then_some(sequence));
+        }
+        holdings
     }
 
     pub fn is_following(&self, collector: u32) -> bool {
@@ -85,6 +109,7 @@ impl Follower {
     }
 
     pub fn finish(mut self) -> Vec<Round> {
+        self.release(true);
         self.closed.push(self.monitor.finish());
         self.closed
     }

@@ -2,6 +2,7 @@
 
 mod audit;
 mod follower;
+mod holdback;
 mod reports;
 mod status;
 mod worker;

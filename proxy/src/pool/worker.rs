@@ -141,7 +141,7 @@ impl Worker {
                 audit.update_totals(batch.collector, batch.totals.clone(), batch.uncovered.clone());
                 fed += batch.records().filter(|record| record.counts()).count() as u64;
                 self.position.time = self.position.time.max(batch.time);
-                size += self.follower.feed(sequence, batch).unwrap_or(0) + 1;
+                size += self.follower.feed(sequence, batch) + 1;
             }
             #[cfg(debug_assertions)]
             assert!(
@@ -162,7 +162,7 @@ impl Worker {
                 self.follower = Follower::new(self.settings.clone(), true);
             }
         }
-        let holdings = self.follower.monitor.holdings();
+        let holdings = self.follower.holdings();
         self.position.through = self.position.through.max(self.reader.wanted - 1);
         (self.position.unverified, self.position.oldest_unverified) =
             (holdings.unverified as u64, holdings.oldest_unverified);

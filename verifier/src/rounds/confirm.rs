@@ -69,12 +69,14 @@ impl Monitor {
     pub(super) fn may_have_moved(&self, reader: &Retained, key: u32, version: u32) -> bool {
         let retained = || self.settled.iter().chain(&self.active);
         let tag = self.store.tag(version);
-        let older = |time: u64| tag.origin().is_none_or(|(_, minted)| minted < time);
+        let before = |first: u64, second: u64| self.trust.may_precede(first, second);
+        let older = |time: u64| tag.origin().is_none_or(|(_, minted)| before(minted, time));
         let deletes = |txn: &&Retained| {
             txn.committed() && txn.ops.iter().any(|op| op.key == key && op.kind == OpKind::Delete)
         };
-        let earlier =
-            |txn: &&Retained| txn.record.finished < reader.record.started && older(txn.record.finished);
+        let earlier = |txn: &&Retained| {
+            before(txn.record.finished, reader.record.started) && older(txn.record.finished)
+        };
         let floor = self.store.key(key).floor;
         let vacated = || {
             retained().filter(earlier).any(|txn| deletes(&txn))

@@ -152,7 +152,7 @@ impl Monitor {
         let went_back = violation.edges.iter().filter(|edge| edge.kind == EdgeKind::Rw).any(|edge| {
             txn(&edge.from)
                 .zip(txn(&edge.to))
-                .is_some_and(|(reader, writer)| writer.finished_us < reader.started_us)
+                .is_some_and(|(reader, writer)| self.trust.may_precede(writer.finished_us, reader.started_us))
         });
         let assumptions =
             [(existence, NO_DIRECT_INSERTS), (went_back, NO_DIRECT_MOVES), (needs_real_time, REAL_TIME)];
@@ -184,7 +184,8 @@ impl Monitor {
         // wrote one of these rows meanwhile voids the promise, even from outside the cycle.
         let meanwhile = |other: &&Retained| {
             let between = applications().any(|txn| {
-                txn.record.started < other.record.finished && other.record.finished < txn.record.finished
+                self.trust.may_precede(txn.record.started, other.record.finished)
+                    && self.trust.may_precede(other.record.finished, txn.record.finished)
             });
             other.record.isolation < Isolation::Serializable
                 && other.committed()

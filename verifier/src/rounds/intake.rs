@@ -7,6 +7,7 @@ use cobra_shared::history::{OpKind, Outcome};
 use super::epochs::{Epoch, Fence};
 use super::retained::{Held, Retained};
 use super::store::{Home, Version};
+use super::trust::collector_of;
 use super::{MAX_FINDINGS, Monitor, Session, Versions};
 use crate::Error;
 
@@ -20,8 +21,8 @@ impl Monitor {
             Event::Finished(record) => self.admit(record, position),
             Event::Left { session } => _ = self.sessions.remove(&session),
             Event::Disturb { session, table, damage } => self.trust.disturb(session, table, damage),
-            Event::Calm { session, at } => self.trust.calm(|other| other == session, at),
-            Event::Progress(progress) => self.trust.progress(progress),
+            Event::Calm { session, at } => self.trust.calm(session, at),
+            Event::Progress(progress) => self.trust.progress(progress, position),
             Event::Gap { until } => {
                 self.unchecked.gaps += 1;
                 self.trust.gap(until);
@@ -29,8 +30,8 @@ impl Monitor {
                 self.sessions.clear();
             }
             Event::Stopped { collector } => {
-                self.trust.stop(collector);
-                self.sessions.retain(|session, _| (session >> 32) as u32 != collector);
+                self.trust.stop(collector, position);
+                self.sessions.retain(|session, _| collector_of(*session) != collector);
             }
             Event::Restart => {
                 let past = std::mem::replace(self, Monitor::new(self.settings.clone()));
@@ -104,13 +105,13 @@ impl Monitor {
             return None;
         }
         let table = record.tables.get(access.table as usize);
-        let doubt =
-            table.filter(|_| !record.fence).map(|table| self.trust.doubt(table.id)).unwrap_or_default();
-        if doubt.identity > 0 && record.started <= doubt.identity {
+        let id = table.filter(|_| !record.fence).map(|table| table.id);
+        if id.is_some_and(|id| self.trust.may_have_seen_moves(id, record)) {
             self.unchecked.disturbed_operations += 1;
             return None;
         }
-        let key = self.store.use_key(table, doubt.generation, access.row, self.arrivals);
+        let generation = id.map_or(0, |id| self.trust.generation(id));
+        let key = self.store.use_key(table, generation, access.row, self.arrivals);
         let version = self.store.use_version(key, tag);
         let vacant = access.action == Action::Vacant;
         let mut op =

@@ -101,7 +101,7 @@ impl Monitor {
                 Source::Delivered(minted)
                     if key.floor.version != NONE
                         && self.sees_every_write()
-                        && (self.trust.doubt(key.table_id()).existence.saturating_add(1)
+                        && (self.trust.existence_doubted_until(key.table_id()).saturating_add(1)
                             ..self.forgotten_until)
                             .contains(&minted) =>
                 {
@@ -133,8 +133,11 @@ impl Monitor {
                 states.resize(window.keys.stored.len(), KeyState { txn: NONE, unreliable: false });
                 let key = self.store.key(op.key);
 
-                let doubt =
-                    if key.changes_unseen { u64::MAX } else { self.trust.doubt(key.table_id()).existence };
+                let doubt = if key.changes_unseen {
+                    u64::MAX
+                } else {
+                    self.trust.existence_doubted_until(key.table_id())
+                };
                 let outside = || {
                     !op.kind.writes()
                         && !op.kind.is_existence()
@@ -209,7 +212,7 @@ impl Monitor {
             }
             txn.ops = ops;
             if judged && !txn.record.scans.is_empty() {
-                let doubted = |table: u64| txn.record.started <= self.trust.doubt(table).existence;
+                let doubted = |table: u64| txn.record.started <= self.trust.existence_doubted_until(table);
                 let scanned =
                     txn.record.scans.iter().filter_map(|scan| txn.record.tables.get(scan.table as usize));
                 let usable = self.sees_every_write()
@@ -238,7 +241,7 @@ impl Monitor {
         }
         for (local, &key) in (0..).zip(&window.keys.stored).filter(|_| probes) {
             let key = self.store.key(key);
-            let doubt = self.trust.doubt(key.table_id()).existence;
+            let doubt = self.trust.existence_doubted_until(key.table_id());
             let exists = key.settled.exists.filter(|_| doubt == 0 || key.settled.seen_at > doubt);
             history.initially_exists.extend(exists.map(|exists| (KeyId(local), exists)));
         }

@@ -73,7 +73,9 @@ fn settings(versions: Versions, retain: usize) -> Settings {
 }
 
 fn progress(time: u64) -> Event {
-    Event::Progress(Progress { collector: 0, since: 0, now: time, tags_before: time, commits_before: time })
+    let mut progress = Progress::default();
+    (progress.now, progress.tags_before, progress.commits_before) = (time, time, time);
+    Event::Progress(progress)
 }
 
 /// A record's `started` is when its tags were minted.
