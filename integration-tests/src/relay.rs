@@ -1,10 +1,9 @@
-//! TCP relays on loopback that inject faults, add delay and count bytes.
+//! TCP relays on loopback that inject faults and count bytes.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, mpsc};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
 
 use crate::process::{free_port, text};
 use crate::wire::Message;
@@ -35,11 +34,11 @@ pub struct Relay {
 
 impl Relay {
     pub fn plain(target: u16) -> Relay {
-        Relay::start(target, Duration::ZERO, || Box::new(|_, _| true))
+        Relay::start(target, || Box::new(|_, _| true))
     }
 
-    /// `delay` is added on the way to the server. `tamper` makes one function per connection.
-    pub fn start(target: u16, delay: Duration, tamper: impl Fn() -> Tamper + Send + 'static) -> Relay {
+    /// `tamper` makes one function per connection.
+    pub fn start(target: u16, tamper: impl Fn() -> Tamper + Send + 'static) -> Relay {
         let (port, state) = (free_port(), Arc::new(State { target: target.into(), ..State::default() }));
         let (listener, shared) =
             (TcpListener::bind(("127.0.0.1", port)).expect("the port is free"), state.clone());
@@ -52,16 +51,15 @@ impl Relay {
                     continue;
                 };
                 let tamper = Arc::new(Mutex::new(tamper()));
-                for (direction, from, to, delay) in [
-                    (Direction::ToServer, &client, &server, delay),
-                    (Direction::ToClient, &server, &client, Duration::ZERO),
-                ] {
+                for (direction, from, to) in
+                    [(Direction::ToServer, &client, &server), (Direction::ToClient, &server, &client)]
+                {
                     _ = from.set_nodelay(true);
                     let copy = |socket: &TcpStream| socket.try_clone().expect("descriptors are to be had");
                     shared.sockets.lock().expect("no panic").push(copy(from));
                     let (from, to, tamper, shared) = (copy(from), copy(to), tamper.clone(), shared.clone());
                     std::thread::spawn(move || {
-                        pump(from, to, delay, |chunk| {
+                        pump(from, to, |chunk| {
                             shared.bytes.fetch_add(chunk.len() as u64, Relaxed);
                             let refused = shared.refused.lock().expect("no panic").clone();
                             !refused.is_some_and(|words| text(chunk).contains(&words))
@@ -80,7 +78,7 @@ impl Relay {
     where
         F: FnMut(Direction, Message) -> Option<Vec<Message>> + Send + 'static,
     {
-        Relay::start(target, Duration::ZERO, move || {
+        Relay::start(target, move || {
             let (mut tamper, mut buffers, mut started) = (tamper(), [Vec::new(), Vec::new()], false);
             Box::new(move |direction, chunk| {
                 if !std::mem::replace(&mut started, true) {
@@ -130,32 +128,15 @@ impl Relay {
     }
 }
 
-fn pump(mut from: TcpStream, mut to: TcpStream, delay: Duration, mut pass: impl FnMut(&mut Vec<u8>) -> bool) {
-    let (queue, queued) = mpsc::channel::<(Instant, Vec<u8>)>();
-    std::thread::scope(|scope| {
-        let mut delayed = to.try_clone().expect("descriptors are to be had");
-        scope.spawn(move || {
-            queued.iter().try_for_each(|(due, chunk)| {
-                std::thread::sleep(due.saturating_duration_since(Instant::now()));
-                delayed.write_all(&chunk)
-            })
-        });
-        let mut buffer = [0; 1 << 16];
-        while let Ok(count @ 1..) = from.read(&mut buffer) {
-            let mut chunk = buffer[..count].to_vec();
-            let sent = pass(&mut chunk)
-                && if delay.is_zero() {
-                    to.write_all(&chunk).is_ok()
-                } else {
-                    queue.send((Instant::now() + delay, chunk)).is_ok()
-                };
-            if !sent {
-                _ = from.shutdown(Shutdown::Both);
-                break;
-            }
+fn pump(mut from: TcpStream, mut to: TcpStream, mut pass: impl FnMut(&mut Vec<u8>) -> bool) {
+    let mut buffer = [0; 1 << 16];
+    while let Ok(count @ 1..) = from.read(&mut buffer) {
+        let mut chunk = buffer[..count].to_vec();
+        if !pass(&mut chunk) || to.write_all(&chunk).is_err() {
+            _ = from.shutdown(Shutdown::Both);
+            break;
         }
-        drop(queue);
-    });
+    }
     _ = to.shutdown(Shutdown::Write);
 }
 

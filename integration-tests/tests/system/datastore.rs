@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use cobra_integration_tests::cobra::{Cobra, command};
 use cobra_integration_tests::datastore::{self, Emulator, Kind};
@@ -200,7 +199,7 @@ fn eventual_reads_need_the_flag() {
 fn a_lost_commit_reply_is_no_alarm() {
     let (direct, armed) = (Project::new(Kind::Firestore), Arc::new(AtomicBool::new(false)));
     let trigger = armed.clone();
-    let relay = Relay::start(direct.port, Duration::ZERO, move || {
+    let relay = Relay::start(direct.port, move || {
         let trigger = trigger.clone();
         Box::new(move |direction, _| direction == Direction::ToServer || !trigger.swap(false, Relaxed))
     });
@@ -218,7 +217,7 @@ fn a_lost_commit_reply_is_no_alarm() {
 
 fn a_corrupted_value_is_reported() {
     let direct = Project::new(Kind::Firestore);
-    let relay = Relay::start(direct.port, Duration::ZERO, || {
+    let relay = Relay::start(direct.port, || {
         Box::new(|direction, chunk| {
             if direction == Direction::ToClient {
                 *chunk = text(chunk).replace("\"7654321\"", "\"7654320\"").into_bytes();

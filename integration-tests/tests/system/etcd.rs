@@ -232,7 +232,7 @@ fn a_restored_snapshot_is_lost_writes() {
 
 fn a_corrupted_value_is_reported() {
     let member = etcd::single();
-    let relay = Relay::start(member.port, Duration::ZERO, || {
+    let relay = Relay::start(member.port, || {
         // In base64, at any alignment, a run of zero bytes is a run of As.
         Box::new(|direction, chunk| {
             let run = chunk

@@ -43,9 +43,15 @@ pub fn memory() {
     }
     drop((first, cobra));
     let cobra = Cobra::proxy(&server.url("postgres"), &[]);
-    let mut idle: Vec<Connection> =
-        (0..2000).map(|_| Connection::open(cobra.port, "postgres", "postgres")).collect();
-    idle.iter_mut().for_each(|connection| _ = connection.run("SELECT id FROM t WHERE id = 1"));
+    let open = |_| {
+        let mut connection = Connection::open(cobra.port, "postgres", "postgres");
+        connection.run("SELECT id FROM t WHERE id = 1");
+        connection
+    };
+    let _idle: [Vec<Connection>; 20] = std::thread::scope(|scope| {
+        let threads = [(); 20].map(|()| scope.spawn(|| (0..100).map(open).collect()));
+        threads.map(|thread| thread.join().expect("the logins succeed"))
+    });
     std::thread::sleep(Duration::from_secs(3));
     row(&["2,000 connections ran a query and fell idle, in a new proxy".into(), megabytes(&cobra, "VmHWM")]);
 }

@@ -1,6 +1,7 @@
 //! Prints the tables of docs/performance.md. Run it through scripts/bench.
 
 mod checker;
+mod distance;
 mod endurance;
 mod overhead;
 

@@ -12,16 +12,19 @@ use cobra_integration_tests::relay::Relay;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::{count, row, table};
+use crate::{count, distance, row, table};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The length of each run
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 8)]
     seconds: u32,
     /// Runs of each route, interleaved; the median is shown
     #[arg(long, default_value_t = 3)]
     runs: usize,
+    /// Only the cases whose names hold this
+    #[arg(long, default_value = "")]
+    only: String,
 }
 
 fn median(values: impl Iterator<Item = f64>) -> f64 {
@@ -80,25 +83,27 @@ fn pgbench(port: u16, database: &str, flags: &[&str], seconds: u32, proxy: Optio
     [total / f64::from(seconds), at(50), at(99), (cpu() - before) * 1e6 / total]
 }
 
-pub fn run(&Arguments { seconds, runs }: &Arguments) {
+pub fn run(&Arguments { seconds, runs, ref only }: &Arguments) {
     let server = Server::start(Version::System, &[]);
     let (plain, tagged) = (server.database(), server.database());
     [&plain, &tagged].into_iter().for_each(|database| {
         _ = succeed(postgres::client("pgbench", server.port).args(["-i", "-q", "-s10", database]))
     });
-    let distant = Relay::start(server.port, Duration::from_millis(1), || Box::new(|_, _| true));
+    let [near, far] = [500, 1000].map(|micros| distance::link(server.port, Duration::from_micros(micros)));
     let cases = [
         ("default, simple", &["-Msimple"][..], server.port),
         ("default, prepared", &["-Mprepared"], server.port),
         ("select-only, simple", &["-S"], server.port),
         ("select-only, prepared", &["-S", "-Mprepared"], server.port),
-        ("default, prepared, 1 ms away", &["-Mprepared"], distant.port),
+        ("default, prepared, 0.5 ms each way", &["-Mprepared"], near),
+        ("default, prepared, 1 ms each way", &["-Mprepared"], far),
+        ("select-only, prepared, 1 ms each way", &["-S", "-Mprepared"], far),
     ];
     table(
         "pgbench",
         &["Script", "Route", "Txn/s", "Of direct", "Of PgBouncer", "Median ms", "99% ms", "Proxy CPU µs/txn"],
     );
-    for (name, flags, port) in cases {
+    for (name, flags, port) in cases.into_iter().filter(|case| case.0.contains(only)) {
         let (cobra, (bouncer, bouncer_port, _folder)) =
             (Cobra::proxy(&postgres::url(port, &tagged), &[]), pgbouncer(port));
         let routes = [
@@ -126,8 +131,10 @@ pub fn run(&Arguments { seconds, runs }: &Arguments) {
         }
         assert_eq!(count(&cobra.assert_clean(), "/transactions/dropped"), 0.0);
     }
-    table("The tags alone: the proxy's statements, sent directly", &["Script", "Of direct"]);
-    tags_alone(&server, &plain, &tagged, seconds, runs);
+    if "tags alone".contains(only) {
+        table("The tags alone: the proxy's statements, sent directly", &["Script", "Of direct"]);
+        tags_alone(&server, &plain, &tagged, seconds, runs);
+    }
 }
 
 /// Runs pgbench's statements as the proxy rewrites them, with no proxy.
@@ -149,7 +156,7 @@ fn workload(name: &str, url: &str, flags: &[&str]) -> Value {
 }
 
 /// The paper's five workloads, with 24 clients at SERIALIZABLE.
-pub fn workloads(&Arguments { seconds, .. }: &Arguments) {
+pub fn workloads(&Arguments { seconds, ref only, .. }: &Arguments) {
     let server = Server::start(Version::System, &["max_pred_locks_per_transaction=1024"]);
     let columns = [
         "Workload",
@@ -164,7 +171,9 @@ pub fn workloads(&Arguments { seconds, .. }: &Arguments) {
         "Journal bytes/txn",
     ];
     table("The paper's workloads", &columns);
-    for name in ["tpcc", "twitter", "rubis", "blindw-rm", "blindw-rw"] {
+    for name in
+        ["tpcc", "twitter", "rubis", "blindw-rm", "blindw-rw"].into_iter().filter(|name| name.contains(only))
+    {
         let (plain, tagged, counter) = (server.database(), server.database(), Relay::plain(server.port));
         [&plain, &tagged]
             .into_iter()
