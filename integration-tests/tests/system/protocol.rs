@@ -19,6 +19,7 @@ crate::trials! {
         statement_names, the_most_parameters, function_calls_and_notifications, other_encodings, schema_changes_from_elsewhere,
         fences_leave_no_trace, cancellation, malformed_frames_close_one_connection, limits, several_databases_and_users,
         a_failed_commit_at_sync_is_no_commit, prepared_statements_survive_a_new_type_of_key, the_most_result_columns,
+        a_cancel_waits_for_its_statement, a_refused_login_opens_no_audit,
     ],
     [POSTGRES_18] => [protocol_3_2_and_long_cancel_keys],
     [] => [an_unreachable_database_is_explained],
@@ -343,18 +344,53 @@ fn fences_leave_no_trace() {
 }
 
 fn cancel(bench: &Bench, mut connection: Connection) -> usize {
-    let key = connection.greeting.iter().find(|message| message.kind == 'K').unwrap().body.clone();
     connection.send(&[query("SELECT pg_sleep(600), * FROM t")]);
     let sleeping = format!(
         "SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = '{}'",
         bench.database
     );
     wait_until("the query to start", || !bench.direct().run(&sleeping).is_empty());
+    request_cancel(bench, connection, || {})
+}
+
+/// Returns the length of the key.
+fn request_cancel(bench: &Bench, mut connection: Connection, meanwhile: impl FnOnce()) -> usize {
+    let key = connection.greeting.iter().find(|message| message.kind == 'K').unwrap().body.clone();
     let request = [&(key.len() as u32 + 8).to_be_bytes()[..], &80_877_102u32.to_be_bytes(), &key].concat();
     Connection::dial(bench.cobra.port).unwrap().socket().write_all(&request).unwrap();
+    meanwhile();
     assert!(connection.read_until("Z").iter().any(|reply| reply.field('C') == "57014"));
     assert_eq!(connection.run("SELECT v FROM t WHERE id = 1"), ["10"]);
     key.len()
+}
+
+fn a_cancel_waits_for_its_statement() {
+    let bench = Bench::new(ACCOUNTS);
+    let (mut connection, mut locker) = (bench.connect(), bench.direct());
+    // A new session's first statement waits behind a fence, which waits for this lock.
+    locker.run("BEGIN; LOCK _cobra.fence");
+    connection.send(&[query("SELECT pg_sleep(600), * FROM t")]);
+    let blocked = format!(
+        "SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = '{}'",
+        bench.database
+    );
+    wait_until("the fence to wait", || !bench.direct().run(&blocked).is_empty());
+    request_cancel(&bench, connection, || _ = locker.run("SELECT pg_sleep(0.3); COMMIT"));
+}
+
+fn a_refused_login_opens_no_audit() {
+    let bench = Bench::new(ACCOUNTS);
+    let closed = bench.server.database();
+    bench.direct().run(&format!("REVOKE CONNECT ON DATABASE {closed} FROM PUBLIC"));
+    for (database, code) in [("misspelt", "3D000"), (&closed, "42501")] {
+        let mut connection = Connection::dial(bench.cobra.port).unwrap();
+        connection
+            .socket()
+            .write_all(&startup(3 << 16, &[("user", "clerk"), ("database", database)]))
+            .unwrap();
+        assert_eq!(connection.read_until("E").last().unwrap().field('C'), code);
+    }
+    assert_eq!(bench.cobra.flush()["audits"], serde_json::json!([bench.database]));
 }
 
 fn cancellation() {

@@ -10,6 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep};
 use tokio_util::sync::CancellationToken;
 
+use super::cancel::Gate;
 use super::catalog::Source;
 use super::session::Machine;
 use super::wire::{self, Malformed};
@@ -123,20 +124,22 @@ struct Connection<'a> {
     /// When to stop waiting for the server, once the client has gone.
     give_up: Option<Instant>,
     draining: bool,
-    /// Whether bytes from the server were left waiting for the catalog.
+    /// Whether bytes from the server are waiting: its greeting, or those that needed a new catalog.
     resume: bool,
 }
 
-/// Runs a session to its end.
+/// Runs a session to its end. `greeting` is what has been read from the server already.
 pub async fn relay(
     client: Stream,
     server: Stream,
+    greeting: Vec<u8>,
     machine: Machine,
     source: &Source,
+    cancels: Gate<'_>,
     shutdown: CancellationToken,
 ) {
     let (timer, mut stop) = (pin!(tokio::time::sleep(Duration::ZERO)), pin!(shutdown.cancelled_owned()));
-    let (client, server) = (Side::new(client), Side::new(server));
+    let (client, server) = (Side::new(client), Side { unread: greeting, ..Side::new(server) });
     let mut connection = Connection {
         client,
         server,
@@ -147,12 +150,16 @@ pub async fn relay(
         timer_set: false,
         give_up: None,
         draining: false,
-        resume: false,
+        resume: true,
     };
     loop {
         let pause = tokio::select! {
             biased;
-            pause = poll_fn(|context| connection.poll(context)) => pause,
+            pause = poll_fn(|context| {
+                let pause = connection.poll(context);
+                cancels.set_shut(connection.machine.keeps_client_waiting());
+                pause
+            }) => pause,
             () = &mut stop, if !connection.draining => {
                 connection.draining = true;
                 continue;

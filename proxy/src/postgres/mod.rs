@@ -1,5 +1,6 @@
 //! The PostgreSQL adapter.
 
+mod cancel;
 pub mod catalog;
 mod connection;
 mod session;
@@ -18,6 +19,7 @@ use anyhow::Result;
 use cobra_shared::event::Client;
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -30,6 +32,7 @@ use crate::pool::Pool;
 use crate::tls::{Identity, Stream};
 use catalog::{Selection, Source};
 use session::Machine;
+use startup::{Login, Startup};
 use upstream::Connector;
 
 /// PostgreSQL's own limit on a message.
@@ -50,6 +53,7 @@ pub struct Proxy {
     connector: Arc<Connector>,
     tls: Option<(Arc<Identity>, TlsAcceptor)>,
     databases: Mutex<HashMap<String, Arc<Database>>>,
+    cancels: cancel::Gates,
     /// When the operator was last told that the database cannot be reached.
     last_complaint: AtomicU64,
 }
@@ -70,6 +74,7 @@ impl Proxy {
                 .map(|identity| identity.acceptor(&["postgresql"]).map(|acceptor| (identity, acceptor)))
                 .transpose()?,
             databases: Mutex::default(),
+            cancels: Default::default(),
             last_complaint: AtomicU64::new(0),
         };
         let database = proxy.database(&proxy.connector.upstream.database)?;
@@ -130,9 +135,13 @@ impl Proxy {
             opened = Box::pin(timeout(self.settings.startup_timeout, self.open(socket, peer, admitted))) => opened,
             () = shutdown.cancelled() => return,
         };
-        let Ok(Some((mut client, mut server, startup))) = opened else { return };
+        let Ok(Some((mut client, Login { mut server, greeting, cancel_key }, startup))) = opened else {
+            return;
+        };
         if startup.replication {
-            _ = Box::pin(tokio::io::copy_bidirectional(&mut client, &mut server)).await;
+            if client.write_all(&greeting).await.is_ok() && client.flush().await.is_ok() {
+                _ = Box::pin(tokio::io::copy_bidirectional(&mut client, &mut server)).await;
+            }
             return;
         }
         let Ok(database) = self.database(&startup.database) else { return };
@@ -147,7 +156,8 @@ impl Proxy {
             database.source.catalog(),
             self.settings.max_message_mb.unwrap_or(MAX_MESSAGE_MB) << 20,
         );
-        connection::relay(client, server, machine, &database.source, shutdown).await;
+        let gate = self.cancels.add(cancel_key);
+        connection::relay(client, server, greeting, machine, &database.source, gate, shutdown).await;
         database.sessions.fetch_sub(1, Relaxed);
     }
 
@@ -156,7 +166,7 @@ impl Proxy {
         socket: TcpStream,
         peer: SocketAddr,
         admitted: bool,
-    ) -> Option<(Stream, Stream, startup::Startup)> {
+    ) -> Option<(Stream, Login, Startup)> {
         let greeted = self
             .greet(socket, peer)
             .await
@@ -167,7 +177,7 @@ impl Proxy {
             return None;
         }
         match self.authenticate(&mut client, &startup).await {
-            Ok(server) => Some((client.stream, server?, startup)),
+            Ok(login) => Some((client.stream, login?, startup)),
             Err(error) => {
                 if self
                     .last_complaint

@@ -16,6 +16,9 @@ const MAX_STARTUP: usize = 10_000;
 const MAX_AUTHENTICATION: usize = 65_535;
 const TLS_HANDSHAKE: u8 = 0x16;
 
+/// A server that has said this much without an error has opened a session.
+const MAX_GREETING: usize = 64 << 10;
+
 const AUTHENTICATED: u32 = 0;
 const CLEARTEXT: u32 = 3;
 const SASL: u32 = 10;
@@ -35,6 +38,14 @@ pub struct Startup {
     pub database: String,
     /// A replication connection speaks another protocol.
     pub replication: bool,
+}
+
+/// A connection on which the database has let the client in.
+pub struct Login {
+    pub server: Stream,
+    /// What the server sent after authentication, which the client has yet to get.
+    pub greeting: Vec<u8>,
+    pub cancel_key: Vec<u8>,
 }
 
 impl Client {
@@ -153,6 +164,7 @@ impl Proxy {
                     }
                     // The key is the server's own, so it needs no translation.
                     (CANCEL_REQUEST, _) => {
+                        self.cancels.wait(&packet[8..]).await;
                         let (mut server, _) = self.connector.connect().await?;
                         send(&mut server, &packet).await?;
                         _ = server.read_u8().await;
@@ -178,12 +190,8 @@ impl Proxy {
         Ok(None)
     }
 
-    /// Relays authentication. Returns the server's connection if the database accepts the client.
-    pub(super) async fn authenticate(
-        &self,
-        client: &mut Client,
-        startup: &Startup,
-    ) -> Result<Option<Stream>> {
+    /// Relays authentication. `None` if the database refuses the client.
+    pub(super) async fn authenticate(&self, client: &mut Client, startup: &Startup) -> Result<Option<Login>> {
         let (mut server, certificate) = self.connector.connect().await?;
         send(&mut server, &startup.packet).await?;
         loop {
@@ -215,7 +223,7 @@ impl Proxy {
                 _ => send(&mut client.stream, &frame).await?,
             }
             match request {
-                Some(AUTHENTICATED) => return Ok(Some(server)),
+                Some(AUTHENTICATED) => return await_session(client, server).await,
                 None if frame[0] == b'E' => return Ok(None),
                 None | Some(SASL_FINAL) => {}
                 // In Kerberos the server's token is the last, and the client does not answer it.
@@ -228,6 +236,22 @@ impl Proxy {
             }
         }
     }
+}
+
+/// Only after authentication does the server say whether the database exists, and admits this user.
+async fn await_session(client: &mut Client, server: Stream) -> Result<Option<Login>> {
+    let mut login = Login { server, greeting: Vec::new(), cancel_key: Vec::new() };
+    while login.greeting.len() <= MAX_GREETING {
+        let frame = read_frame(&mut login.server).await.context("the database ended the login")?;
+        login.greeting.extend_from_slice(&frame);
+        match frame[0] {
+            b'E' => return send(&mut client.stream, &login.greeting).await.map(|()| None),
+            b'K' => login.cancel_key = frame[HEADER..].into(),
+            b'Z' => break,
+            _ => {}
+        }
+    }
+    Ok(Some(login))
 }
 
 /// With TLS on both sides, libpq tells the server that it could have bound the channel, and the

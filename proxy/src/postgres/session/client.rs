@@ -195,7 +195,7 @@ impl Machine {
     }
 
     fn query(&mut self, bytes: &[u8], frame: &[u8]) -> Flow {
-        let (mut steps, mut rewritten) = (VecDeque::new(), None);
+        let (mut steps, mut rewritten) = (VecDeque::with_capacity(1), None);
         if let Some(scanned) = self.scan(bytes) {
             let planned = self.plan_message(scanned.tokens());
             if !self.can_rely_on(planned.iter().map(|(_, plan)| plan), scanned.tokens()) {
@@ -253,14 +253,7 @@ impl Machine {
     pub(super) fn start(&mut self, plan: Arc<Plan>, statement: Option<Arc<Prepared>>) -> Execution {
         let tag = if plan.mints { self.tracker.session.mint() } else { Tag::INITIAL };
         self.serial += 1;
-        Execution {
-            plan,
-            tag,
-            statement,
-            serial: self.serial,
-            bound_at: self.executions,
-            ..Execution::default()
-        }
+        Execution { tag, statement, serial: self.serial, bound_at: self.executions, ..Execution::new(plan) }
     }
 
     /// SQL can execute a statement that was prepared by the protocol, and must then give it its tag.

@@ -267,14 +267,13 @@ impl Machine {
                     let late = resumed || (portal.bound_at != self.executions && !portal.plan.mints);
                     let Execution { plan, tag, statement, .. } = portal;
                     Execution {
-                        plan: plan.clone(),
                         tag: *tag,
                         statement: statement.clone(),
                         question: portal.question.take(),
                         late,
                         resumed,
                         serial: self.serial,
-                        ..Execution::default()
+                        ..Execution::new(plan.clone())
                     }
                 }
                 // It is a cursor that SQL declared.

@@ -67,7 +67,6 @@ struct Prepared {
 }
 
 /// One run of one statement.
-#[derive(Default)]
 struct Execution {
     plan: Arc<Plan>,
     tag: Tag,
@@ -83,6 +82,22 @@ struct Execution {
     serial: u64,
     /// For `PREPARE`: what to restore if it fails.
     undo: Option<Undo>,
+}
+
+impl Execution {
+    fn new(plan: Arc<Plan>) -> Execution {
+        Execution {
+            plan,
+            tag: Tag::INITIAL,
+            question: None,
+            statement: None,
+            late: false,
+            resumed: false,
+            bound_at: 0,
+            serial: 0,
+            undo: None,
+        }
+    }
 }
 
 /// What a name stood for before a request that may yet fail, and the serial that it has now.
@@ -285,6 +300,11 @@ impl Machine {
         let front = self.pending.front().map(|pending| pending.sent);
         let committing = front.filter(|_| self.may_commit());
         self.tracker.session.report(self.tracker.started().into_iter().chain(front).min(), committing);
+    }
+
+    /// Whether whatever the client has asked for waits on the proxy, and is not yet running.
+    pub fn keeps_client_waiting(&self) -> bool {
+        self.pending.front().map_or(self.stalled, |head| matches!(head.request, Request::Own(_)))
     }
 
     /// Whether the operator wants clients to wait for the journal, and this one can.

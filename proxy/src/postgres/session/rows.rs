@@ -14,7 +14,7 @@ const DESCRIPTION: usize = 18;
 const TYPE: std::ops::Range<usize> = 6..10;
 const RECORD: u32 = 2249;
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Layout {
     /// The place of each hidden column, and the number in its name if it has one.
     pub hidden: Vec<(usize, Option<u32>)>,

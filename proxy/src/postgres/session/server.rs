@@ -153,10 +153,11 @@ impl Machine {
             Layout::describe(&frame[HEADER..], &plan, shown.then_some(&mut self.to_client))?
         };
         if described {
-            statement
-                .into_iter()
-                .zip([layout])
-                .for_each(|(statement, layout)| *statement.layout.lock() = Some(Arc::new(layout)));
+            // Some drivers ask before every execution.
+            let known = statement.as_ref().map(|statement| statement.layout.lock());
+            if let Some(mut known) = known.filter(|known| known.as_deref() != Some(&layout)) {
+                *known = Some(Arc::new(layout));
+            }
             if plan.silent && !quiet {
                 wire::put(&mut self.to_client, b'n', &[]);
             }
@@ -189,7 +190,7 @@ impl Machine {
         let (layout, mut unknown) = (self.layout(), None);
         let execution = match self.pending.front_mut().and_then(execution) {
             Some(execution) => execution,
-            None => unknown.insert(Execution::default()),
+            None => unknown.insert(Execution::new(Arc::default())),
         };
         let (plan, tracker) = (self.tracker.plan_of(execution).clone(), &mut self.tracker);
         tracker.count_row(&plan);
@@ -208,7 +209,7 @@ impl Machine {
         let finished = match self.pending.front_mut().map(|pending| &mut pending.request) {
             // Text that could not be read stands for however many statements it holds.
             Some(Request::Query(steps, _)) if steps.len() == 1 && steps[0].plan.effect == Effect::Unknown => {
-                Some(Execution { plan: steps[0].plan.clone(), ..Execution::default() })
+                Some(Execution::new(steps[0].plan.clone()))
             }
             Some(Request::Query(steps, _)) => steps.pop_front(),
             _ => self.pop().and_then(|pending| {

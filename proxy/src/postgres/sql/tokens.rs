@@ -31,12 +31,13 @@ pub struct Token {
 
 /// The tokens of a message, less comments. `None` if the server would not scan it either.
 pub fn scan(text: &str) -> Option<Vec<Token>> {
-    let mut tokens = Vec::new();
     // pg_query makes a slice of a null pointer when there are no tokens.
     if text.trim().is_empty() {
-        return Some(tokens);
+        return Some(Vec::new());
     }
-    for token in pg_query::scan_tokens(text).ok()? {
+    let scanned = pg_query::scan_tokens(text).ok()?;
+    let mut tokens = Vec::with_capacity(scanned.len());
+    for token in scanned {
         let class = match Kind::try_from(token.token) {
             Ok(Kind::SqlComment | Kind::CComment) => continue,
             _ if token.keyword_kind != 0 => Class::Keyword,
