@@ -27,6 +27,12 @@ pub struct Transaction {
 #[derive(Clone, Copy)]
 pub struct Mark(usize, usize, usize);
 
+/// Many transactions are one statement on one row, and thousands of records are held at a time.
+fn push_sparingly<T>(list: &mut Vec<T>, item: T) {
+    list.reserve_exact(usize::from(list.is_empty()));
+    list.push(item);
+}
+
 impl Transaction {
     pub fn new(started: u64, isolation: Isolation) -> Transaction {
         let mut record = Box::<Record>::default();
@@ -56,7 +62,7 @@ impl Transaction {
         let statements = &mut self.record.statements;
         let known = statements.iter().position(|known| Arc::ptr_eq(known, shape) || known == shape);
         if known.is_none() && statements.len() < MAX_STATEMENTS {
-            statements.push(shape.clone());
+            push_sparingly(statements, shape.clone());
             self.statement = statements.len() as u16 - 1;
         } else {
             self.statement = known.map_or(u16::MAX, |index| index as u16);
@@ -69,7 +75,7 @@ impl Transaction {
             .iter()
             .position(|known| known.id == table.id && known.changes_unseen == table.changes_unseen)
             .unwrap_or_else(|| {
-                tables.push(table.clone());
+                push_sparingly(tables, table.clone());
                 tables.len() - 1
             }) as u16
     }
@@ -88,7 +94,7 @@ impl Transaction {
     /// Returns false if the transaction is too large for more.
     pub fn record(&mut self, action: Action, table: &Arc<Table>, row: CompactString) -> bool {
         let access = self.access(action, table, row);
-        access.map(|access| self.record.accesses.push(access)).is_some()
+        access.map(|access| push_sparingly(&mut self.record.accesses, access)).is_some()
     }
 
     pub fn record_early(&mut self, action: Action, table: &Arc<Table>, row: CompactString) -> bool {

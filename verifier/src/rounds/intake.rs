@@ -75,6 +75,7 @@ impl Monitor {
         self.active_bytes += bytes;
         let (before, waiting, took_effect, verified) = (Epoch::NEVER, false, false, false);
         self.active.push(Retained {
+            counts: record.counts(),
             record,
             ops,
             fence,

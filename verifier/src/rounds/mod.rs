@@ -226,19 +226,19 @@ impl Monitor {
 
     /// What the monitor holds now.
     pub fn holdings(&self) -> Holdings {
-        let counted = || self.settled.iter().chain(&self.active).filter(|txn| txn.record.counts());
+        let counted = || self.settled.iter().chain(&self.active).filter(|txn| txn.counts);
         let laggard = self.sessions.iter().min_by_key(|(_, session)| (session.after, session.last_arrival));
         Holdings {
             transactions: self.retained(),
             counted: counted().count(),
-            unverified: self.active.iter().filter(|txn| txn.record.counts() && !txn.verified).count(),
+            unverified: self.active.iter().filter(|txn| txn.counts && !txn.verified).count(),
             keys: self.store.key_count(),
             bytes: self.active_bytes + self.archive_bytes + self.store.key_bytes,
             oldest_active: self.active.first().map(|txn| txn.position),
             oldest_unverified: self
                 .active
                 .iter()
-                .find(|txn| txn.record.counts() && !txn.verified)
+                .find(|txn| txn.counts && !txn.verified)
                 .map(|txn| txn.position),
             held_back_by: laggard
                 .filter(|(_, session)| self.arrivals - session.last_arrival > 1000)

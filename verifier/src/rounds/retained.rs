@@ -37,6 +37,8 @@ pub(super) struct Retained {
     /// Whether the last check counted it as committed.
     pub took_effect: bool,
     pub verified: bool,
+    /// [`Record::counts`], here so that counting need not visit every record.
+    pub counts: bool,
     pub bytes: usize,
 }
 
