@@ -1,12 +1,13 @@
 //! Crashes, full disks, broken connections and a failing verifier.
 
 use std::path::Path;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use cobra_integration_tests::cobra::{self, Cobra};
-use cobra_integration_tests::postgres::{Server, Version};
-use cobra_integration_tests::process::{output, text, wait_until};
+use cobra_integration_tests::postgres::{self, Server, Version};
+use cobra_integration_tests::process::{free_port, output, succeed, text, wait_until, workspace};
 use cobra_integration_tests::relay::Direction;
 use cobra_integration_tests::wire::{Connection, query};
 use nix::sys::signal::Signal;
@@ -17,7 +18,7 @@ use crate::{Bench, Need, POSTGRES, server};
 
 crate::trials! {
     [POSTGRES] => [
-        twenty_kills_under_load_lose_no_report_and_raise_no_alarm, a_torn_tail_is_a_gap, the_verifier_catches_up_from_the_journal,
+        twenty_kills_under_load_lose_no_report_and_raise_no_alarm, a_torn_tail_is_a_gap, a_data_directory_of_version_1_opens_whole, the_verifier_catches_up_from_the_journal,
         a_database_restart_raises_no_alarm, a_connection_cut_during_commit_raises_no_alarm, sigterm_drains_and_verifies,
         a_verifier_panic_is_undecided_and_traffic_goes_on, a_long_transaction_is_named, idle_and_brief_connections_let_history_go,
         two_processes_cannot_share_a_directory,
@@ -100,6 +101,31 @@ fn twenty_kills_under_load_lose_no_report_and_raise_no_alarm() {
         (Some(1), 1, &report[0]["id"])
     );
     assert_eq!(offline["transactions"]["verified"], status["transactions"]["verified"]);
+}
+
+/// What a release stored must open in every later one, so this folder never changes.
+fn a_data_directory_of_version_1_opens_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let copy = folder.path().join("data");
+    succeed(
+        Command::new("cp").arg("-r").arg(workspace().join("integration-tests/data/version-1")).arg(&copy),
+    );
+    let (code, offline) = check_offline(&copy);
+    assert_eq!((code, &offline["transactions"]["verified"]), (Some(1), &6.into()), "{offline}");
+    let unreachable = postgres::url(free_port(), "bank");
+    let cobra =
+        Cobra::start(&["run", "--upstream", &unreachable, "--data-dir", copy.to_str().unwrap()], "", &[]);
+    let (served, status) = (cobra.violations(), cobra.flush());
+    let stored =
+        copy.join(format!("audits/bank/reports/{}.json", offline["violations"][0]["id"].as_str().unwrap()));
+    let stored: Value = serde_json::from_slice(&std::fs::read(stored).unwrap()).unwrap();
+    assert_eq!((served.len(), &served[0]["acknowledged"]), (1, &true.into()));
+    stored["violation"]
+        .as_object()
+        .unwrap()
+        .iter()
+        .for_each(|(field, value)| assert_eq!(&served[0][field], value));
+    assert_eq!((&status["transactions"]["verified"], &status["coverage"]["none"]), (&6.into(), &1.into()));
 }
 
 fn last_segment(bench: &Bench) -> std::path::PathBuf {
