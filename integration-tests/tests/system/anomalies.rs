@@ -24,7 +24,7 @@ crate::trials! {
         one_key_has_one_spelling,
  every_form_of_result_names_the_same_row,
     ],
-    [POSTGRES_18] => [a_random_workload_at_serializable_raises_nothing, a_random_workload_at_repeatable_read_never_blames_the_database],
+    [POSTGRES_18] => [a_random_workload_at_serializable_raises_nothing, a_random_workload_at_a_weaker_level_never_blames_the_database],
 }
 
 pub const ACCOUNTS: &str =
@@ -391,19 +391,21 @@ fn a_random_workload_at_serializable_raises_nothing() {
     }
 }
 
-fn a_random_workload_at_repeatable_read_never_blames_the_database() {
-    let bench = random_workload("REPEATABLE READ", false);
-    bench.interleave(
-        &at("REPEATABLE READ", &WRITE_SKEW)
+fn a_random_workload_at_a_weaker_level_never_blames_the_database() {
+    for level in ["REPEATABLE READ", "READ COMMITTED"] {
+        let bench = random_workload(level, false);
+        bench.interleave(
+            &at(level, &WRITE_SKEW)
+                .iter()
+                .map(|step| step.replace(" t ", " accounts ").replace(" v ", " balance "))
+                .collect::<Vec<_>>(),
+        );
+        let violations = bench.cobra.violations();
+        assert!(!violations.is_empty());
+        violations
             .iter()
-            .map(|step| step.replace(" t ", " accounts ").replace(" v ", " balance "))
-            .collect::<Vec<_>>(),
-    );
-    let violations = bench.cobra.violations();
-    assert!(!violations.is_empty());
-    violations
-        .iter()
-        .for_each(|violation| assert_eq!(violation["blame"], "isolation_level", "{violation:#}"));
+            .for_each(|violation| assert_eq!(violation["blame"], "isolation_level", "{violation:#}"));
+    }
 }
 
 /// A key comes from the statement, from columns of its own or from a record, and a tag as text or binary.

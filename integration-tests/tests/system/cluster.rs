@@ -1,14 +1,13 @@
 //! Several proxies and verifiers, over a real NATS server.
 
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use cobra_integration_tests::cobra::{Cobra, command};
 use cobra_integration_tests::etcd;
+use cobra_integration_tests::nats::Nats;
 use cobra_integration_tests::postgres::Version;
-use cobra_integration_tests::process::{
-    Process, free_port, on_path, output, succeed, text, wait_for, wait_for_port, wait_until,
-};
+use cobra_integration_tests::process::{output, succeed, text, wait_for, wait_until};
 use cobra_integration_tests::wire::Connection;
 use nix::sys::signal::Signal;
 
@@ -26,54 +25,19 @@ crate::trials! {
     [NATS] => [tls_and_credentials_are_used],
 }
 
-struct Nats {
-    process: Process,
-    command: Command,
-    port: u16,
-    _folder: tempfile::TempDir,
+/// Two proxies in front of a new database with 50 accounts, and its name.
+fn audit(nats: &Nats) -> ([Cobra; 2], String) {
+    let (url, database) = accounts();
+    ([(); 2].map(|()| nats.collector(&url)), database)
 }
 
-impl Nats {
-    fn start(config: &str) -> Nats {
-        let (folder, port, mut command) =
-            (tempfile::tempdir().unwrap(), free_port(), Command::new(on_path("nats-server").unwrap()));
-        std::fs::write(folder.path().join("conf"), config).unwrap();
-        command.current_dir(folder.path()).args([
-            "-c",
-            "conf",
-            "-js",
-            "-sd",
-            "store",
-            "-a",
-            "127.0.0.1",
-            "-p",
-            &port.to_string(),
-        ]);
-        let process = Process::spawn(command.stderr(Stdio::null()), Signal::SIGKILL);
-        wait_for_port(port);
-        Nats { process, command, port, _folder: folder }
-    }
-
-    fn url(&self) -> String {
-        format!("nats://127.0.0.1:{}", self.port)
-    }
-
-    fn collector(&self, upstream: &str) -> Cobra {
-        Cobra::proxy(upstream, &["--nats", &self.url()])
-    }
-
-    fn verifier(&self) -> Cobra {
-        Cobra::start(&["verify", "--nats", &self.url()], "", &[])
-    }
-
-    /// Two proxies in front of a new database with 50 accounts, and its name.
-    fn audit(&self) -> ([Cobra; 2], String) {
-        let (server, database) = (server(Version::System), server(Version::System).database());
-        server.connect(&database).run(
-            "CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t SELECT generate_series(0, 49), 0",
-        );
-        ([(); 2].map(|()| self.collector(&server.url(&database))), database)
-    }
+/// The database's URL and name.
+fn accounts() -> (String, String) {
+    let (server, database) = (server(Version::System), server(Version::System).database());
+    server
+        .connect(&database)
+        .run("CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t SELECT generate_series(0, 49), 0");
+    (server.url(&database), database)
 }
 
 fn audits(verifier: &Cobra) -> usize {
@@ -99,7 +63,7 @@ fn skew(proxies: &[Cobra], database: &str) {
 
 fn a_skew_across_proxies_is_reported_once_and_survives_a_takeover() {
     let nats = Nats::start("");
-    let ((proxies, database), mut first) = (nats.audit(), nats.verifier());
+    let ((proxies, database), mut first) = (audit(&nats), nats.verifier());
     skew(&proxies, &database);
     wait_until("a verifier", || audits(&first) == 1);
     assert_eq!(first.anomalies(), ["G2-item isolation_level"]);
@@ -144,7 +108,7 @@ impl Drop for StopOnDrop<'_> {
 
 fn nothing_is_lost_or_counted_twice_as_parts_fail() {
     let mut nats = Nats::start("");
-    let ((mut proxies, database), mut verifiers) = (nats.audit(), vec![nats.verifier(), nats.verifier()]);
+    let ((mut proxies, database), mut verifiers) = (audit(&nats), vec![nats.verifier(), nats.verifier()]);
     let (done, stop, ports) =
         ([0, 0].map(AtomicU64::new), AtomicBool::new(false), proxies.each_ref().map(|proxy| proxy.port));
     let more_load = || {
@@ -165,7 +129,7 @@ fn nothing_is_lost_or_counted_twice_as_parts_fail() {
         active(&verifiers);
         nats.process.stop(Signal::SIGKILL);
         more_load();
-        nats.process = Process::spawn(&mut nats.command, Signal::SIGKILL);
+        nats.restart();
         more_load();
         verifiers.remove(active(&verifiers));
         more_load();
@@ -201,14 +165,10 @@ fn nothing_is_lost_or_counted_twice_as_parts_fail() {
 fn clocks_an_hour_apart_cause_no_alarm_and_no_miss() {
     let library = succeed(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
     let run = |offset: &str| {
-        let (nats, server) = (Nats::start(""), server(Version::System));
-        let (database, verifier) = (server.database(), nats.verifier());
-        server.connect(&database).run(
-            "CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t SELECT generate_series(0, 49), 0",
-        );
+        let (nats, (url, database)) = (Nats::start(""), accounts());
+        let verifier = nats.verifier();
         let clock =
             [("LD_PRELOAD", library.trim()), ("FAKETIME", offset), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")];
-        let url = server.url(&database);
         let proxies = [
             nats.collector(&url),
             Cobra::start(&["run", "--upstream", &url, "--nats", &nats.url()], "", &clock),
@@ -246,7 +206,7 @@ fn clocks_an_hour_apart_cause_no_alarm_and_no_miss() {
 
 fn verifiers_divide_the_audits() {
     let nats = Nats::start("");
-    let (_audits, first) = ([nats.audit(), nats.audit()], nats.verifier());
+    let (_audits, first) = ([audit(&nats), audit(&nats)], nats.verifier());
     wait_until("one verifier to take both", || audits(&first) == 2);
     let mut second = nats.verifier();
     wait_until("an even share", || (audits(&first), audits(&second)) == (1, 1));
@@ -256,7 +216,7 @@ fn verifiers_divide_the_audits() {
 
 fn a_batch_larger_than_a_message_arrives_whole() {
     let nats = Nats::start("max_payload: 20000");
-    let ((proxies, database), verifier) = (nats.audit(), nats.verifier());
+    let ((proxies, database), verifier) = (audit(&nats), nats.verifier());
     let insert =
         "INSERT INTO t SELECT DISTINCT 100 + abs(hashint4(n) / 2), 0 FROM generate_series(1, 20000) n";
     Connection::open(proxies[0].port, "postgres", &database).run(insert);

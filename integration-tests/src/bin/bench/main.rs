@@ -4,6 +4,7 @@ mod checker;
 mod distance;
 mod endurance;
 mod overhead;
+mod sizing;
 
 use std::path::PathBuf;
 
@@ -19,6 +20,8 @@ enum Command {
     Overhead(overhead::Arguments),
     /// The paper's workloads: throughput, coverage and bytes
     Workloads(overhead::Arguments),
+    /// The capacity of a proxy core, and of a verifier over NATS
+    Sizing { seconds: u32 },
     /// Memory with idle connections and large transfers
     Memory,
     /// Memory over time under pgbench, and how soon a write skew is reported
@@ -54,6 +57,7 @@ fn main() -> Result<()> {
         Command::Check(arguments) => checker::run(&arguments)?,
         Command::Overhead(arguments) => overhead::run(&arguments),
         Command::Workloads(arguments) => overhead::workloads(&arguments),
+        Command::Sizing { seconds } => sizing::run(seconds),
         Command::Memory => endurance::memory(),
         Command::Soak { seconds } => endurance::soak(seconds),
         Command::Http { seconds } => endurance::http(seconds),
