@@ -97,7 +97,7 @@ impl DataDir {
 }
 
 pub fn is_data_dir(path: &Path) -> bool {
-    path.join(MARKER).is_file()
+    path.join(MARKER).is_file() || path.join("audits").is_dir()
 }
 
 /// The audits in a data directory: their names and folders.
