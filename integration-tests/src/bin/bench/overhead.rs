@@ -61,7 +61,7 @@ fn pgbench(port: u16, database: &str, flags: &[&str], seconds: u32, proxy: Optio
     let (folder, cpu) =
         (tempfile::tempdir().expect("a temporary folder"), || proxy.map_or(0.0, Process::cpu_seconds));
     let (before, mut client) = (cpu(), postgres::client("pgbench", port));
-    succeed(
+    let report = succeed(
         client
             .current_dir(folder.path())
             .args(["-n", "-l", "-c8", "-j2", &format!("-T{seconds}")])
@@ -80,7 +80,9 @@ fn pgbench(port: u16, database: &str, flags: &[&str], seconds: u32, proxy: Optio
     times.sort();
     let (total, at) =
         (times.len() as f64, |percent: usize| f64::from(times[times.len() * percent / 100]) / 1e3);
-    [total / f64::from(seconds), at(50), at(99), (cpu() - before) * 1e6 / total]
+    // pgbench's own figure, which leaves out logging in.
+    let rate = report.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next()?.parse().ok());
+    [rate.expect("pgbench reports its rate"), at(50), at(99), (cpu() - before) * 1e6 / total]
 }
 
 pub fn run(&Arguments { seconds, runs, ref only }: &Arguments) {
