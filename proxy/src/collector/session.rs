@@ -36,8 +36,10 @@ pub struct Session {
     /// Transactions since the last fence was sent, and when that was.
     unfenced: u32,
     last_fence: u64,
-    /// Whether the verifier is waiting on this session's fences.
+    /// Whether it has been fenced since it last left.
     present: bool,
+    /// Whether it has sent a record since then, which makes the verifier wait on its fences.
+    awaited: bool,
     disturbances: Vec<(Option<u64>, Damage)>,
     /// The disturbances last at least until then.
     calm_after: u64,
@@ -66,6 +68,7 @@ impl Collector {
             unfenced: 0,
             last_fence: 0,
             present: false,
+            awaited: false,
             disturbances: Vec::new(),
             calm_after: 0,
         }
@@ -148,7 +151,7 @@ impl Session {
         if record.accesses.is_empty() && (outcome != Outcome::Committed || record.statements.is_empty()) {
             return;
         }
-        self.finished += 1;
+        (self.finished, self.awaited) = (self.finished + 1, true);
         self.unfenced += u32::from(!record.fence);
         (record.session, record.number, record.outcome, record.finished) =
             (self.watch.id, self.finished, outcome, now());
@@ -210,10 +213,10 @@ impl Session {
 
     /// Stops the verifier from waiting on this session. A fence is due before it does more.
     pub fn leave(&mut self) {
-        if std::mem::take(&mut self.present) || self.unfenced > 0 {
+        if std::mem::take(&mut self.awaited) {
             self.collector.send(Event::Left { session: self.watch.id });
         }
-        self.unfenced = 0;
+        (self.unfenced, self.present) = (0, false);
     }
 }
 
@@ -222,5 +225,21 @@ impl Drop for Session {
         self.leave();
         self.report(None, None);
         self.collector.sessions.lock().remove(self.slot);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fence_answered_after_leaving_holds_nothing_back() {
+        let collector = Collector::discarding();
+        let mut session = collector.open_session(Client::default());
+        let kind = session.start_fence(false);
+        session.leave();
+        session.finish_fence(kind, now(), Tag::INITIAL, Outcome::Committed);
+        drop(session);
+        assert!(matches!(collector.drain().0[..], [Event::Finished(_), Event::Left { .. }]));
     }
 }
