@@ -136,6 +136,8 @@ fn nothing_is_lost_or_counted_twice_as_parts_fail() {
         active(&verifiers);
         proxies[1].process.stop(Signal::SIGKILL);
         wait_until("the silence to be noticed", || verifiers[0].log().contains("fallen silent"));
+        let named = |log: String| log.split_once("collector=").unwrap().1.lines().next().unwrap().to_owned();
+        assert_eq!(named(verifiers[0].log()), named(proxies[1].log()));
         more_load();
         drop(stopper);
         let results = clients.map(|client| client.join().unwrap_or(Err("disconnected".into())));

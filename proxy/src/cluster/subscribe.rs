@@ -118,7 +118,7 @@ impl Subscription {
         let silent =
             self.heard.iter().find(|(_, heard)| heard.elapsed() > SILENCE).map(|(collector, _)| *collector);
         if let Some(collector) = silent {
-            tracing::warn!(audit = self.audit.name, collector, "a collector has fallen silent");
+            tracing::warn!(audit = self.audit.name, collector = %format_args!("{collector:x}"), "a collector has fallen silent");
             // What it has not published may never come.
             let events = vec![Event::Gap { until: 0 }, Event::Stopped { collector }];
             let notice = Batch { events, ..Batch::default() };

@@ -133,8 +133,11 @@ impl Audit {
         let mut unclaimed = self.writer.lock();
         if let Some((writer, stopped_cleanly)) = unclaimed.take() {
             let (collector, (commands, queue)) = (Collector::new(settings), bounded(64));
-            // Its first batch already belongs to the shared stream.
-            collector.seen.store((self.pool.role == Role::Collect).into(), SeqCst);
+            if self.pool.role == Role::Collect {
+                // Its first batch already belongs to the shared stream.
+                collector.seen.store(1, SeqCst);
+                tracing::info!(audit = self.name, collector = %format_args!("{:x}", collector.id), "collecting for NATS");
+            }
             // While the proxy was down, anything may have happened. Other proxies' streams go on.
             let restart =
                 (stopped_cleanly.is_some() && self.pool.role == Role::Both).then_some(Event::Restart);
