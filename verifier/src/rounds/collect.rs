@@ -40,33 +40,31 @@ impl Settling<'_> {
         unchecked.assumed_reads += order.disputed_keys(count, &txns.active);
         unchecked.assumed_reads += u64::from(order.cut_within(count) < count);
         let order = &order.serial;
-        let mut slots: Vec<Option<Retained>> = txns.active.drain(..).map(Some).collect();
-        let mut leaving: Vec<Retained> =
-            order[..count].iter().filter_map(|&index| slots[index].take()).collect();
+        let settling = order[..count].iter().map(|&index| &txns.active[index]);
 
         // A transaction with no effect is in no order. It goes when its contemporaries do.
         let mut horizon = if count == order.len() {
             self.arrivals.aged_before
         } else {
-            leaving.iter().map(|txn| txn.arrival).max().unwrap_or(0)
+            settling.map(|txn| txn.arrival).max().unwrap_or(0)
         };
         if is_overfull {
-            horizon = horizon.max(self.arrivals.count.saturating_sub(slots.len() as u64 / 2));
+            horizon = horizon.max(self.arrivals.count.saturating_sub(txns.active.len() as u64 / 2));
         }
-        for txn in slots.into_iter().flatten() {
-            if !txn.took_effect && txn.arrival < horizon {
-                leaving.push(txn);
-            } else {
-                txns.active.push(txn);
-            }
-        }
+        let is_leaving = |txn: &mut Retained| {
+            if txn.took_effect { txn.place as usize <= count } else { txn.arrival < horizon }
+        };
+        let mut leaving: Vec<Retained> = txns.active.extract_if(.., is_leaving).collect();
+        leaving.sort_by_cached_key(|txn| (!txn.took_effect, txn.place));
         leaving
     }
 
     fn prefix_length(&mut self, active: &[Retained], order: &Order, is_overfull: bool) -> usize {
         let ready = order.serial.iter().take_while(|&&index| self.may_settle(&active[index])).count();
-        let count = order.cut_within(ready.min(order.serial.len().saturating_sub(self.margin)));
         let half = order.serial.len().div_ceil(2);
+        let beyond_margin = order.serial.len().saturating_sub(self.margin);
+        let count =
+            order.cut_within(ready.min(if is_overfull { beyond_margin.max(half) } else { beyond_margin }));
         if is_overfull && count < half {
             self.sessions.close_laggards();
             return half;

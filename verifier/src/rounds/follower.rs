@@ -212,7 +212,9 @@ impl Follower {
     fn feed_events(&mut self, position: u64, events: Vec<Event>) {
         let mut events = events.into_iter();
         let mut records_before = 0;
-        while let Some(event) = events.next() {
+        for done in 0..events.len() {
+            self.monitor.prefetch(done, events.as_slice());
+            let Some(event) = events.next() else { break };
             if let Some(memory) = &mut self.long_memory {
                 memory.move_to(StreamPlace::new(position, records_before));
                 memory.note(&event);

@@ -3,6 +3,7 @@
 use cobra_shared::Level;
 
 use super::collectors::Source;
+use super::epochs::Epoch;
 use super::retained::{Held, Retained};
 use super::settings::{Settings, Versions};
 use super::store::{Key, Store, Version, Writer};
@@ -57,6 +58,20 @@ impl Knowledge {
     /// Whether each write is recorded, or else announced at a time that can be compared with others.
     pub fn sees_every_write(&self) -> bool {
         !self.settings.direct_writers && self.has_one_clock()
+    }
+
+    /// Whether every insert or delete that the transaction could have seen has arrived. `agreed` is the latest epoch
+    /// that all open sessions have reached.
+    pub fn has_all_it_could_see(&self, txn: &Retained, agreed: Epoch) -> bool {
+        match self.settings.versions {
+            Versions::Tags => txn.record.finished < self.trust.collectors.complete_before(),
+            Versions::Opaque => self.ended || txn.before < agreed,
+        }
+    }
+
+    /// Whether a transaction's findings of existence can be judged, now or later.
+    pub fn can_judge_existence(&self, has_all_it_could_see: bool) -> bool {
+        self.sees_every_write() && (has_all_it_could_see || !self.ended)
     }
 
     #[inline]

@@ -11,6 +11,7 @@ use super::collectors::Collectors;
 use super::epochs::Epoch;
 use super::examiner::Examiner;
 use super::intake::Intake;
+use super::kept::KeptOrder;
 use super::knowledge::Knowledge;
 use super::long_memory::LongMemory;
 use super::order::Order;
@@ -23,7 +24,7 @@ use super::transactions::Transactions;
 use super::unrecorded::Authors;
 use super::waiting::Orphans;
 use super::window::Window;
-use super::{crossing, matches, mishaps, verify};
+use super::{crossing, matches, mishaps, prefetch, verify};
 use crate::options::Deadline;
 
 /// Verifies a stream of events, a round at a time: that each transaction got the level that it asked for, and that
@@ -38,6 +39,7 @@ pub struct Monitor {
     orphans: Orphans,
     clock_fences: ClockFences,
     authors: Authors,
+    pub(super) kept: KeptOrder,
     /// What the next round will return.
     round: Round,
     /// Kept for its memory.
@@ -57,6 +59,23 @@ impl Monitor {
     /// Takes one event. `position` is the caller's bookmark, which rounds hand back.
     pub fn feed(&mut self, event: Event, position: u64) {
         self.feed_with(event, position, None);
+    }
+
+    /// Takes several events, in less time than one by one.
+    pub fn feed_all(&mut self, events: Vec<Event>, position: u64) {
+        let mut events = events.into_iter();
+        for done in 0..events.len() {
+            self.prefetch(done, events.as_slice());
+            let Some(event) = events.next() else { break };
+            self.feed(event, position);
+        }
+    }
+
+    /// Call before each event, with the number of those before it, and with it and those after it.
+    pub(super) fn prefetch(&self, done: usize, rest: &[Event]) {
+        if let Some(next) = prefetch::batch_due(done, rest) {
+            prefetch::arrivals(next, &self.known);
+        }
     }
 
     pub(super) fn feed_with(&mut self, event: Event, position: u64, long_memory: Option<&mut LongMemory>) {
@@ -224,6 +243,9 @@ impl Monitor {
     }
 
     fn verify(&mut self) -> Result<Order, Failure> {
+        if let Some(serial) = self.kept.extend(&mut self.txns.active, &self.known, self.sessions.agreed) {
+            return Ok(Order::of(serial));
+        }
         let mut examiner = Examiner {
             deadline: Deadline::after(self.known.settings.timeout),
             time_to_decide: self.known.settings.timeout,
@@ -256,10 +278,17 @@ impl Monitor {
             settings: &self.known.settings,
             sessions: &mut self.sessions,
             arrivals: &self.arrivals,
-            margin: self.reopening.margin,
+            margin: self.reopening.margin(self.kept.is_likely_to_serve()),
             held_key_bytes: self.known.store.held_key_bytes,
         };
-        for mut txn in settling.take(&mut self.txns, order, &mut self.round.unchecked) {
+        let leaving = settling.take(&mut self.txns, order, &mut self.round.unchecked);
+        self.kept.settle(&leaving);
+        let mut leaving = leaving.into_iter();
+        for done in 0..leaving.len() {
+            if let Some(next) = prefetch::batch_due(done, leaving.as_slice()) {
+                prefetch::settling(next, &self.known.store);
+            }
+            let Some(mut txn) = leaving.next() else { break };
             if txn.waiting {
                 self.orphans.stop_waiting(&mut txn, &mut self.known, &self.txns, &mut self.round);
             }
@@ -286,6 +315,7 @@ impl Monitor {
         self.orphans = Orphans::default();
         self.clock_fences = ClockFences::default();
         self.authors = Authors::default();
+        self.kept = KeptOrder::default();
         self.window = Window::default();
         self.known.store = Store::default();
         self.known.forgotten_until = 0;

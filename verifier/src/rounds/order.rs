@@ -37,8 +37,12 @@ pub(super) fn kept_ranks(history: &History, active: &[Retained]) -> Option<Vec<u
 }
 
 impl Order {
+    pub fn of(serial: Vec<usize>) -> Order {
+        Order { serial, schedule: None }
+    }
+
     pub fn serial(steps: &[Step], active: &[Retained]) -> Order {
-        Order { serial: of_active(steps, active).map(|step| step.txn() as usize).collect(), schedule: None }
+        Order::of(of_active(steps, active).map(|step| step.txn() as usize).collect())
     }
 
     pub fn with_schedule(self, steps: &[Step], active: &[Retained]) -> Order {

@@ -66,6 +66,11 @@ impl Frontier {
         Frontier { unlisted: before, ..Frontier::default() }
     }
 
+    /// Any value from it, for prefetching.
+    pub fn peek(&self) -> u64 {
+        u64::from(self.listed[1].is_some()) ^ u64::from(self.overwritten_by == Epoch::START)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.listed == [None; 2] && self.unlisted.is_none()
     }

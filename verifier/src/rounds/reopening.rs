@@ -4,8 +4,10 @@
 pub(super) struct Reopening {
     /// How many settled transactions have been reopened, less an allowance for the work done since.
     debt: usize,
-    /// How many transactions that could settle stay in the window, in case later reads reorder them.
-    pub margin: usize,
+    /// The margin for a window that is decided whole in each round, and so is dear.
+    narrow: usize,
+    /// The margin for one whose order is kept.
+    wide: usize,
 }
 
 impl Reopening {
@@ -13,7 +15,8 @@ impl Reopening {
     pub fn earn(&mut self, arrived: usize, retain: usize) {
         self.debt = self.debt.saturating_sub(arrived / 2 + retain / 50);
         if self.debt == 0 {
-            self.margin = self.margin.saturating_sub(arrived / 16);
+            self.narrow = self.narrow.saturating_sub(arrived / 16);
+            self.wide = self.wide.saturating_sub(arrived / 64);
         }
     }
 
@@ -23,7 +26,13 @@ impl Reopening {
             return false;
         }
         self.debt += settled;
-        self.margin = (self.margin + retain / 8).min(retain * 3 / 8);
+        self.narrow = (self.narrow + retain / 8).min(retain * 3 / 8);
+        self.wide = retain * 3 / 4;
         true
+    }
+
+    /// How many transactions that could settle stay in the window, in case later reads reorder them.
+    pub fn margin(&self, is_order_kept: bool) -> usize {
+        if is_order_kept { self.wide } else { self.narrow }
     }
 }

@@ -127,6 +127,8 @@ pub(super) struct Retained {
     pub took_effect: bool,
     /// Its place in the last order that was found, counted from one; zero if it had none.
     pub place: u32,
+    /// Its number in the kept order's graph, while that is in use.
+    pub node: u32,
     pub verified: bool,
     pub bytes: usize,
     pub gist: Gist,
@@ -211,6 +213,7 @@ impl Retained {
             waiting: false,
             took_effect: false,
             place: 0,
+            node: 0,
             verified: false,
             bytes: size_of::<Retained>()
                 + size_of::<Record>()

@@ -7,26 +7,31 @@ use cobra_shared::Tag;
 use cobra_shared::event::Table;
 use compact_str::CompactString;
 use foldhash::fast::RandomState;
-use hashbrown::HashTable;
 use slab::Slab;
 
 use super::epochs::Epoch;
+use super::index::Index;
 use super::past::{Base, Frontier};
+use super::prefetch::load;
+use super::retained::Held;
 use crate::NONE;
 
+/// Its fields keep this order, so that a lookup needs one cache line of it, and settling another.
+#[repr(C, align(64))]
 pub(super) struct Key {
     pub table: Option<Arc<Table>>,
     pub row: CompactString,
+    table_id: u64,
+    last_used: u64,
+    /// Of its table's keys.
+    generation: u32,
+    hash: u32,
+    /// Operations of retained transactions.
+    uses: u32,
     /// Whether it may, at any time so far, have come or gone unrecorded.
     pub changes_unseen: bool,
     /// Whether a read of its initial version has been taken in.
     initial_was_read: bool,
-    hash: u64,
-    /// Its table's id, and the generation of that table's keys.
-    scope: (u64, u32),
-    /// Operations of retained transactions.
-    uses: u32,
-    last_used: u64,
     /// After the settled transactions.
     pub settled: Base,
     /// After the forgotten ones, which are a prefix of those.
@@ -34,13 +39,16 @@ pub(super) struct Key {
     pub frontier: Frontier,
 }
 
+/// A table's id, and the generation of its keys.
+type Scope = (u64, u32);
+
 impl Key {
     pub fn table_id(&self) -> u64 {
-        self.scope.0
+        self.table_id
     }
 
     pub fn generation(&self) -> u32 {
-        self.scope.1
+        self.generation
     }
 
     fn bytes(&self) -> usize {
@@ -82,20 +90,14 @@ impl Version {
 pub(super) struct Store {
     keys: Slab<Key>,
     versions: Slab<Version>,
-    key_index: HashTable<u32>,
-    version_index: HashTable<u32>,
+    key_index: Index,
+    version_index: Index,
     hasher: RandomState,
     pub key_bytes: usize,
     /// The share of those that retained transactions use, and that cannot be evicted.
     pub held_key_bytes: usize,
     /// Once a written key has been evicted: a fence write that all such writes precede.
     pub evicted_before: Option<Epoch>,
-}
-
-fn unlist(index: &mut HashTable<u32>, hash: u64, id: u32) {
-    if let Ok(entry) = index.find_entry(hash, |&other| other == id) {
-        entry.remove();
-    }
 }
 
 impl Store {
@@ -136,6 +138,41 @@ impl Store {
         self.keys.len()
     }
 
+    #[inline]
+    pub fn hash_of_key(&self, scope: Scope, row: &str) -> u32 {
+        self.hasher.hash_one((scope, row)) as u32
+    }
+
+    #[inline]
+    pub fn hash_of_version(&self, hash_of_key: u32, tag: Tag) -> u32 {
+        self.hasher.hash_one((hash_of_key, tag)) as u32
+    }
+
+    /// These are hashes.
+    pub fn prefetch_lookups(&self, keys: &[u32], versions: &[u32]) {
+        load(keys.iter().map(|&hash| self.key_index.peek(hash)));
+        load(versions.iter().map(|&hash| self.version_index.peek(hash)));
+        let likely = |index: &Index, hashes: &[u32]| -> Vec<u32> {
+            hashes.iter().map(|&hash| index.likely(hash)).collect()
+        };
+        let peek_at_key = |key: u32| self.keys.get(key as usize).map_or(0, |key| key.last_used);
+        load(likely(&self.key_index, keys).into_iter().map(peek_at_key));
+        load(likely(&self.version_index, versions).into_iter().map(|version| self.tag(version).0 as u64));
+    }
+
+    pub fn prefetch_forgetting(&self, ops: &[Held]) {
+        load(ops.iter().map(|op| {
+            let key = self.key(op.key);
+            key.last_used ^ key.forgotten.seen_at ^ key.frontier.peek() ^ self.tag(op.version).0 as u64
+        }));
+        // The versions that these writes displace are likely to go.
+        let written: Vec<&Key> =
+            ops.iter().filter(|op| op.kind.writes()).map(|op| self.key(op.key)).collect();
+        load(written.iter().map(|key| self.tag(key.forgotten.version).0 as u64));
+        let hash = |key: &&Key| self.hash_of_version(key.hash, self.tag(key.forgotten.version));
+        load(written.iter().map(|key| self.version_index.peek(hash(key))));
+    }
+
     /// Finds or adds a key, and counts one use of it.
     pub fn use_key(
         &mut self,
@@ -145,10 +182,10 @@ impl Store {
         now: u64,
     ) -> u32 {
         let scope = (table.map_or(0, |table| table.id), generation);
-        let hash = self.hasher.hash_one((scope, row.as_bytes()));
-        let is_same = |&id: &u32| self.key(id).row == row && self.key(id).scope == scope;
-        let id = match self.key_index.find(hash, is_same) {
-            Some(&id) => id,
+        let hash = self.hash_of_key(scope, &row);
+        let is_same = |key: &Key| key.row == row && (key.table_id, key.generation) == scope;
+        let id = match self.key_index.find(hash, |id| is_same(self.key(id))) {
+            Some(id) => id,
             None => self.add_key(hash, scope, row),
         };
         self.hold_key(id);
@@ -162,14 +199,15 @@ impl Store {
         id
     }
 
-    fn add_key(&mut self, hash: u64, scope: (u64, u32), row: CompactString) -> u32 {
+    fn add_key(&mut self, hash: u32, (table_id, generation): Scope, row: CompactString) -> u32 {
         let key = Key {
             table: None,
             row,
             changes_unseen: false,
             initial_was_read: false,
             hash,
-            scope,
+            table_id,
+            generation,
             uses: 0,
             last_used: 0,
             settled: Base::INITIAL,
@@ -178,7 +216,7 @@ impl Store {
         };
         self.key_bytes += key.bytes();
         let id = self.keys.insert(key) as u32;
-        self.key_index.insert_unique(hash, id, |&id| self.keys[id as usize].hash);
+        self.key_index.insert(hash, id);
         id
     }
 
@@ -187,25 +225,21 @@ impl Store {
         if tag == Tag::INITIAL {
             return NONE;
         }
-        let hash = self.hasher.hash_one((key, tag));
-        let is_same = |&id: &u32| self.version(id).tag == tag && self.version(id).key == key;
+        let hash = self.hash_of_version(self.key(key).hash, tag);
+        let is_same = |id: u32| self.version(id).tag == tag && self.version(id).key == key;
         let id = match self.version_index.find(hash, is_same) {
-            Some(&id) => id,
+            Some(id) => id,
             None => self.add_version(hash, key, tag),
         };
         self.hold_version(id);
         id
     }
 
-    fn add_version(&mut self, hash: u64, key: u32, tag: Tag) -> u32 {
+    fn add_version(&mut self, hash: u32, key: u32, tag: Tag) -> u32 {
         let version =
             Version { tag, key, uses: 0, writer: Writer::Unseen, is_recorded: false, first_reader: NONE };
         let id = self.versions.insert(version) as u32;
-        let rehash = |&id: &u32| {
-            let version = &self.versions[id as usize];
-            self.hasher.hash_one((version.key, version.tag))
-        };
-        self.version_index.insert_unique(hash, id, rehash);
+        self.version_index.insert(hash, id);
         id
     }
 
@@ -231,9 +265,8 @@ impl Store {
         let Some(version) = self.versions.get_mut(id as usize) else { return };
         version.uses -= 1;
         if version.uses == 0 {
-            let hash = self.hasher.hash_one((version.key, version.tag));
-            unlist(&mut self.version_index, hash, id);
-            self.versions.remove(id as usize);
+            let Version { key, tag, .. } = self.versions.remove(id as usize);
+            self.version_index.remove(self.hash_of_version(self.key(key).hash, tag), id);
         }
     }
 
@@ -258,10 +291,10 @@ impl Store {
     }
 
     fn remove_key(&mut self, id: u32) {
+        self.release_version(self.key(id).forgotten.version);
         let key = self.keys.remove(id as usize);
-        unlist(&mut self.key_index, key.hash, id);
+        self.key_index.remove(key.hash, id);
         self.key_bytes -= key.bytes();
-        self.release_version(key.forgotten.version);
     }
 
     /// Forgets the keys unused for longest until they fit well within the budget. Returns how many

@@ -12,6 +12,7 @@ use foldhash::HashMap;
 
 use super::epochs::Epoch;
 use super::past::{Base, Displaced, Overwrite};
+use super::prefetch;
 use super::retained::{Held, Retained, Standing};
 use super::store::{Store, Writer};
 use crate::NONE;
@@ -29,6 +30,7 @@ pub(super) struct Transactions {
     compared: HashMap<RecordId, u64>,
     active_bytes: usize,
     settled_bytes: usize,
+    forgotten: u64,
 }
 
 impl Transactions {
@@ -138,7 +140,11 @@ impl Transactions {
 
     /// Forgets the first settled transaction. What is returned no longer refers to the store.
     pub fn forget_oldest(&mut self, store: &mut Store) -> Option<Retained> {
+        if self.forgotten.is_multiple_of(prefetch::BATCH as u64) {
+            prefetch::forgetting(self.settled.iter().take(prefetch::BATCH), store);
+        }
         let txn = self.settled.pop_front()?;
+        self.forgotten += 1;
         self.settled_bytes -= txn.bytes;
         if txn.record.comparison.is_some() {
             self.compared.remove(&txn.record.id());

@@ -96,7 +96,7 @@ impl Window {
             while let Some((_, placed)) = placements.next_if(|(reader, _)| *reader == index) {
                 builder.add_placement(placed);
             }
-            let is_complete = has_existence && has_all_it_could_see(txn, known, agreed);
+            let is_complete = has_existence && known.has_all_it_could_see(txn, agreed);
             builder.add_transaction(index, txn, is_complete);
         }
         for index in placing.waiting {
@@ -123,14 +123,6 @@ impl Window {
             }
         }
         states
-    }
-}
-
-/// Whether every insert or delete that the transaction could have seen has arrived.
-fn has_all_it_could_see(txn: &Retained, known: &Knowledge, agreed: Epoch) -> bool {
-    match known.settings.versions {
-        Versions::Tags => txn.record.finished < known.trust.collectors.complete_before(),
-        Versions::Opaque => known.ended || txn.before < agreed,
     }
 }
 
@@ -289,14 +281,9 @@ impl Builder<'_> {
         standing != Standing::Live && !self.known.store.key(key).settled.before.precedes(txn.after)
     }
 
-    /// Whether existence can be judged, now or later.
-    fn can_judge_existence(&self, is_complete: bool) -> bool {
-        self.known.sees_every_write() && (is_complete || !self.known.ended)
-    }
-
     fn add_existence(&mut self, key: KeyId, txn: &mut Retained, at: usize, is_complete: bool) -> Fate {
         let op = txn.ops[at];
-        if self.keys[key.0 as usize].era.is_none() || !self.can_judge_existence(is_complete) {
+        if self.keys[key.0 as usize].era.is_none() || !self.known.can_judge_existence(is_complete) {
             txn.ops[at].count_once(&mut self.unchecked.existence_skipped);
         } else if !is_complete {
             return Fate::Waiting;
@@ -349,7 +336,7 @@ impl Builder<'_> {
     /// A key of the window that a scan covered, and that its transaction did not touch, was absent.
     fn add_scans(&mut self, index: usize, txn: &mut Retained, is_complete: bool) -> Fate {
         let Knowledge { trust, store, .. } = self.known;
-        let is_usable = self.can_judge_existence(is_complete)
+        let is_usable = self.known.can_judge_existence(is_complete)
             && scanned_tables(&txn.record).all(|table| trust.era_of(table, &txn.record).is_some());
         let covered = if is_usable { self.scans.keys_in(&txn.record) } else { None };
         match covered {

@@ -105,7 +105,7 @@ fn stale_reads_are_found_again_after_a_timeout() {
     // With no time at all, only a window that needs a search fails.
     let mut hurried = settings(Versions::Tags, 20);
     hurried.timeout = Some(Duration::ZERO);
-    let unordered = ["a: wy1", "b: wy2", "c: ry1", "d: ry2"];
+    let unordered = ["a: wy1", "b: wy2", "c: ry2", "c: ry1"];
     assert_eq!(stale_read_after(&unordered, hurried), (vec!["stale-read".into()], 1));
 }
 

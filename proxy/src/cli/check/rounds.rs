@@ -32,20 +32,17 @@ const WRITER_PATIENCE: Duration = Duration::from_millis(100);
 pub(super) fn check_file(arguments: &Arguments, size: u32, progress: &ProgressBar) -> Result<Outcome> {
     let mut check = Check::new(arguments, Versions::Opaque, progress)?;
     let mut monitor = Monitor::new(check.settings.clone());
-    let stream = ahead::open(arguments.path.clone(), arguments.format)?;
+    let stream = ahead::open(arguments.path.clone(), arguments.format, size)?;
     check.outcome.skipped_operations = stream.skipped;
     check.outcome.note_outside_reads(stream.outside_reads);
     let mut fed = 0u64;
-    for event in stream.events {
-        let event = event?;
-        let is_txn = matches!(event, Event::Finished(_));
-        monitor.feed(event, 0);
-        if !is_txn {
-            continue;
-        }
-        fed += 1;
+    for chunk in stream.chunks {
+        let chunk = chunk?;
+        let new = chunk.iter().filter(|event| matches!(event, Event::Finished(_))).count() as u64;
+        monitor.feed_all(chunk, 0);
+        fed += new;
         check.note_retained(monitor.retained());
-        if fed.is_multiple_of(u64::from(size)) {
+        if new > 0 && fed.is_multiple_of(u64::from(size)) {
             check.absorb(monitor.round(), None)?;
             progress.set_message(format!("{fed} transactions"));
             if check.give_up_if_late() {
