@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use cobra_adapter::faults::Faults;
@@ -31,6 +31,8 @@ const INBOX: usize = 8;
 const LARGE_BATCH: usize = 1 << 15;
 /// How many batches of a stream a verifier copies before it has verified them.
 const MAX_AHEAD: u64 = 256;
+/// After a round that takes longer, a low priority could cost the next its verdict.
+const SLOW_ROUND: Duration = Duration::from_millis(200);
 /// How long a flush waits for a transaction that others' reads depend on.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -59,6 +61,8 @@ pub struct Audit {
     /// The pool's queue of audits with work to do. Each is in it at most once.
     ready: Sender<Arc<Audit>>,
     scheduled: AtomicBool,
+    /// Whether its last round was.
+    was_slow: AtomicBool,
     stopping: AtomicBool,
     stopped: AtomicBool,
 }
@@ -109,6 +113,7 @@ impl Audit {
             worker: Mutex::new(worker),
             ready,
             scheduled: AtomicBool::new(false),
+            was_slow: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
         });
@@ -187,12 +192,20 @@ impl Audit {
         }
     }
 
+    /// Whether its next round should not give way to other work.
+    pub(super) fn is_pressing(&self) -> bool {
+        let is_behind = self.journal_end() > self.state.position.borrow().through + 2;
+        is_behind || self.was_slow.load(Relaxed) || self.role() != Role::Both
+    }
+
     /// One round, on a thread of the pool.
     pub(super) fn verify(self: &Arc<Self>) {
         let mut worker = self.worker.lock();
         self.scheduled.store(false, SeqCst);
         let Some(worker) = worker.as_mut() else { return };
+        let started = Instant::now();
         worker.round(&self.state);
+        self.was_slow.store(started.elapsed() > SLOW_ROUND, Relaxed);
         if worker.has_more(&self.state) {
             self.schedule();
         }

@@ -10,6 +10,7 @@ mod reports;
 mod roster;
 mod state;
 mod status;
+mod threads;
 mod worker;
 
 use std::sync::Arc;
@@ -71,8 +72,7 @@ impl Pool {
         });
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         for _ in 0..config.verifier.threads.unwrap_or(cores.clamp(2, 8)) {
-            let queue = queue.clone();
-            std::thread::Builder::new().name("verifier".into()).spawn(move || verify_each(&queue))?;
+            threads::start(queue.clone())?;
         }
         // Earlier runs may have left history to catch up on, and reports to serve.
         if role.collects() {
@@ -212,11 +212,5 @@ impl Pool {
         for audit in self.audits() {
             audit.stop();
         }
-    }
-}
-
-fn verify_each(queue: &Receiver<Arc<Audit>>) {
-    for audit in queue {
-        audit.verify();
     }
 }
