@@ -24,6 +24,9 @@ pub struct Config {
     pub nats: Nats,
     #[serde(rename = "audit")]
     pub audits: Vec<Listener>,
+    /// From `--threads`.
+    #[serde(skip)]
+    pub threads: Option<u16>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -161,6 +164,11 @@ impl Default for Nats {
 }
 
 impl Config {
+    /// How many threads serve applications.
+    pub fn threads(&self) -> usize {
+        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+    }
+
     pub fn load(path: &Path) -> Result<Config> {
         let text = cobra_shared::format::read_text(path)?;
         ensure!(!text.trim().is_empty(), "{}: is empty", path.display());

@@ -12,6 +12,7 @@ mod kinds;
 mod losses;
 mod pool;
 mod protocols;
+mod relays;
 mod render;
 mod serve;
 mod storage;

@@ -7,14 +7,17 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use cobra_adapter::{Adapter, Arrival, Listener, net, tls};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::config::Config;
 use crate::host::ListenerHost;
 use crate::pool::{Pool, Role};
+use crate::relays::Relays;
 use crate::transport::Transport;
 use crate::{admin, protocols};
 
@@ -30,6 +33,7 @@ pub struct Service {
     transport: Transport,
     adapters: Vec<Arc<dyn Adapter>>,
     shutdown: CancellationToken,
+    relays: Arc<Relays>,
     connections: TaskTracker,
     /// Cancelled when draining has taken too long.
     cut_off: CancellationToken,
@@ -43,6 +47,52 @@ fn listen(address: SocketAddr, what: &str) -> Result<TcpListener> {
         socket.listen(4096)
     };
     bind().with_context(|| format!("cannot listen on {address} for {what}"))
+}
+
+/// One listener's connections.
+struct Door {
+    adapter: Arc<dyn Adapter>,
+    limit: usize,
+    relays: Arc<Relays>,
+    shutdown: CancellationToken,
+    /// Counts those of all listeners.
+    connections: TaskTracker,
+    tasks: JoinSet<()>,
+}
+
+impl Door {
+    async fn admit_all(&mut self, listener: TcpListener) {
+        loop {
+            tokio::select! {
+                biased;
+                Some(_) = self.tasks.join_next() => {}
+                (socket, peer) = net::accept(&listener) => self.admit(socket, peer),
+            }
+        }
+    }
+
+    fn admit(&mut self, socket: TcpStream, peer: SocketAddr) {
+        if self.tasks.len() >= self.limit + REFUSING {
+            return;
+        }
+        let admitted = self.tasks.len() < self.limit;
+        // A token of its own keeps connections from sharing a lock.
+        let shutdown = self.shutdown.child_token();
+        let adapter = self.adapter.clone();
+        let counted = self.connections.token();
+        let seat = if adapter.multiplexes() { None } else { self.relays.seat() };
+        let runtime = seat.as_ref().map_or_else(Handle::current, |seat| seat.runtime.clone());
+        // A socket is watched by the runtime that it was made on.
+        let socket = socket.into_std();
+        let serving = async move {
+            match socket.and_then(TcpStream::from_std) {
+                Ok(socket) => adapter.serve(Arrival { socket, peer, admitted, shutdown }).await,
+                Err(error) => tracing::warn!(%peer, "cannot serve a connection: {error}"),
+            }
+            drop((seat, counted));
+        };
+        self.tasks.spawn_on(serving, &runtime);
+    }
 }
 
 impl Service {
@@ -65,6 +115,7 @@ impl Service {
             addresses: listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?,
             admin: admin_listener.local_addr()?,
             shutdown: CancellationToken::new(),
+            relays: Arc::new(Relays::start(if config.audits.is_empty() { 0 } else { config.threads() })?),
             connections: TaskTracker::new(),
             cut_off: CancellationToken::new(),
         };
@@ -87,30 +138,20 @@ impl Service {
     }
 
     fn accept(&self, listener: TcpListener, adapter: Arc<dyn Adapter>, settings: &Listener) {
-        let connections = self.connections.clone();
-        let shutdown = self.shutdown.clone();
+        let mut door = Door {
+            adapter,
+            limit: settings.max_connections,
+            relays: self.relays.clone(),
+            shutdown: self.shutdown.clone(),
+            connections: self.connections.clone(),
+            tasks: JoinSet::new(),
+        };
         let cut_off = self.cut_off.clone();
-        let limit = settings.max_connections;
-        // Each connection holds a copy.
-        let open = Arc::new(());
-        tokio::spawn(self.shutdown.clone().run_until_cancelled_owned(async move {
-            loop {
-                let (socket, peer) = net::accept(&listener).await;
-                let count = Arc::strong_count(&open);
-                if count > limit + REFUSING {
-                    continue;
-                }
-                // A token of its own keeps connections from sharing a lock.
-                let arrival =
-                    Arrival { socket, peer, admitted: count <= limit, shutdown: shutdown.child_token() };
-                let serving = adapter.clone().serve(arrival);
-                let counted = open.clone();
-                connections.spawn(cut_off.child_token().run_until_cancelled_owned(async move {
-                    serving.await;
-                    drop(counted);
-                }));
-            }
-        }));
+        tokio::spawn(async move {
+            door.shutdown.clone().run_until_cancelled(door.admit_all(listener)).await;
+            cut_off.cancelled().await;
+            door.tasks.abort_all();
+        });
     }
 
     /// Returns only if the service cannot go on. It must then store nothing more, so do not stop it.

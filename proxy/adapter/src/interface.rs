@@ -54,6 +54,9 @@ pub trait Adapter: Send + Sync {
     /// Serves one connection to its end.
     async fn serve(self: Arc<Self>, arrival: Arrival);
 
+    /// Whether one connection can carry many calls at once, and so needs more than one thread.
+    fn multiplexes(&self) -> bool;
+
     /// Whether a client could reach the database now.
     async fn is_ready(&self) -> Result<()>;
 

@@ -261,6 +261,10 @@ impl<A: Api> Adapter for Relay<A> {
         }
     }
 
+    fn multiplexes(&self) -> bool {
+        true
+    }
+
     async fn is_ready(&self) -> Result<()> {
         self.upstream.is_reachable().await
     }

@@ -10,6 +10,7 @@ use cobra_adapter::net::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::cancel::Gate;
 use crate::catalog::{Source, Visit};
@@ -164,7 +165,8 @@ pub async fn relay(
 ) {
     let source = &stay.database.source;
     let timer = pin!(tokio::time::sleep(Duration::ZERO));
-    let mut stop = pin!(shutdown.cancelled_owned());
+    // Asking the token takes a lock, and asking a task does not.
+    let mut stop = AbortOnDropHandle::new(tokio::spawn(shutdown.cancelled_owned()));
     let mut connection = Connection {
         client: Side::new(client),
         server: Side { unread: greeting, ..Side::new(server) },
@@ -188,7 +190,7 @@ pub async fn relay(
                 }
                 pause
             }) => pause,
-            () = &mut stop, if !connection.draining => {
+            _ = &mut stop, if !connection.draining => {
                 connection.draining = true;
                 continue;
             }

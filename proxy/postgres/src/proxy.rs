@@ -176,6 +176,10 @@ impl Adapter for Proxy {
         connection::relay(client, server, greeting, machine, stay, shutdown).await;
     }
 
+    fn multiplexes(&self) -> bool {
+        false
+    }
+
     async fn is_ready(&self) -> Result<()> {
         self.entrance.connector.connect_to_any().await.map(drop)
     }

@@ -131,7 +131,7 @@ pub struct Run {
     listen: Option<SocketAddr>,
     #[command(flatten)]
     process: Process,
-    /// Threads that serve applications [default: half the cores]
+    /// Threads that serve applications [default: one for each core for PostgreSQL; half that for HTTP]
     #[arg(long, value_name = "N", env = "COBRA_THREADS", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
     /// Run setup at the start, and tag new tables
@@ -171,6 +171,7 @@ impl Run {
     /// The configuration before [`Config::complete`].
     pub fn incomplete_config(&self) -> Result<Config> {
         let mut config = self.target.config()?;
+        config.threads = self.threads;
         self.process.apply(&mut config);
         ensure!(config.audits.len() == 1 || self.listen.is_none(), "--listen cannot apply to several audits");
         for audit in &mut config.audits {
