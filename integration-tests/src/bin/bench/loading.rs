@@ -52,7 +52,13 @@ fn migrate(server: &Server, statements: &[String], route: Route) -> (f64, f64) {
 }
 
 pub fn migration(runs: usize) {
-    let server = Server::start(Version::System, &["log_statement=all", "max_locks_per_transaction=512"]);
+    migrations_with("fsync=off", runs);
+    migrations_with("fsync=on", runs);
+}
+
+fn migrations_with(fsync: &str, runs: usize) {
+    let server =
+        Server::start(Version::System, &["log_statement=all", "max_locks_per_transaction=512", fsync]);
     let alone: Vec<String> = (0..STEPS).flat_map(step).collect();
     let cases = [
         ("for each table", (0..STEPS).flat_map(transactional_step).collect()),
@@ -60,7 +66,7 @@ pub fn migration(runs: usize) {
         ("for each statement", alone),
     ];
     table(
-        "A migration of 2,552 DDL statements",
+        &format!("A migration of 2,552 DDL statements, with {fsync}"),
         &["One transaction", "Direct s", "Through PgBouncer", "Through Cobra", "Requests added"],
     );
     for (name, statements) in cases {
