@@ -1,4 +1,4 @@
-//! Finds a number by a hash. Unlike a general table's, its lookups can be [prefetched](super::prefetch).
+//! Finds a number by a hash. Unlike a general table's, its lookups can be prefetched.
 
 use crate::NONE;
 

@@ -6,9 +6,10 @@
 use cobra_shared::Tag;
 use cobra_shared::event::{Action, Event, Record};
 
+use super::index::Index;
 use super::knowledge::Knowledge;
 use super::retained::{Held, Retained};
-use super::store::Store;
+use super::store::{Key, Store};
 
 /// So many transactions are prepared at a time. What they need stays in the nearest caches.
 pub(super) const BATCH: usize = 32;
@@ -19,7 +20,7 @@ pub(super) fn batch_due<T>(done: usize, rest: &[T]) -> Option<&[T]> {
 }
 
 #[inline]
-pub(super) fn load(values: impl Iterator<Item = u64>) {
+fn load(values: impl Iterator<Item = u64>) {
     std::hint::black_box(values.fold(0, u64::wrapping_add));
 }
 
@@ -57,7 +58,23 @@ pub(super) fn arrivals(events: &[Event], known: &Knowledge) {
             }
         }
     }
-    known.store.prefetch_lookups(&keys, &versions);
+    let store = &known.store;
+    load(likely_numbers(store.key_index(), &keys).into_iter().map(|key| store.peek_at_key(key)));
+    load(
+        likely_numbers(store.version_index(), &versions)
+            .into_iter()
+            .map(|version| peek_at_version(store, version)),
+    );
+}
+
+fn likely_numbers(index: &Index, hashes: &[u32]) -> Vec<u32> {
+    load(hashes.iter().map(|&hash| index.peek(hash)));
+    hashes.iter().map(|&hash| index.likely(hash)).collect()
+}
+
+#[inline]
+fn peek_at_version(store: &Store, version: u32) -> u64 {
+    store.tag(version).0 as u64
 }
 
 /// For going through their operations.
@@ -79,11 +96,20 @@ fn first_operations<'a>(txns: impl Iterator<Item = &'a Retained> + Clone) -> Vec
 pub(super) fn settling(txns: &[Retained], store: &Store) {
     let ops = first_operations(txns.iter());
     load(txns.iter().map(|txn| txn.record.started ^ u64::from(txn.record.on_replica)));
-    load(ops.iter().map(|op| store.key(op.key).settled.seen_at ^ store.tag(op.version).0 as u64));
+    load(ops.iter().map(|op| store.key(op.key).settled.seen_at ^ peek_at_version(store, op.version)));
 }
 
 pub(super) fn forgetting<'a>(txns: impl Iterator<Item = &'a Retained> + Clone, store: &Store) {
     let ops = first_operations(txns.clone());
     load(txns.map(|txn| peek_at(&txn.record)));
-    store.prefetch_forgetting(&ops);
+    load(ops.iter().map(|op| {
+        let key = store.key(op.key);
+        key.table_id() ^ key.forgotten.seen_at ^ key.frontier.peek() ^ peek_at_version(store, op.version)
+    }));
+    // The versions that these writes displace are likely to go.
+    let written: Vec<&Key> = ops.iter().filter(|op| op.kind.writes()).map(|op| store.key(op.key)).collect();
+    load(written.iter().map(|key| peek_at_version(store, key.forgotten.version)));
+    let hashes =
+        written.iter().map(|key| store.hash_of_version(key.hash(), store.tag(key.forgotten.version)));
+    load(hashes.map(|hash| store.version_index().peek(hash)));
 }

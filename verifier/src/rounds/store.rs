@@ -12,8 +12,6 @@ use slab::Slab;
 use super::epochs::Epoch;
 use super::index::Index;
 use super::past::{Base, Frontier};
-use super::prefetch::load;
-use super::retained::Held;
 use crate::NONE;
 
 /// Its fields keep this order, so that a lookup needs one cache line of it, and settling another.
@@ -45,6 +43,10 @@ type Scope = (u64, u32);
 impl Key {
     pub fn table_id(&self) -> u64 {
         self.table_id
+    }
+
+    pub fn hash(&self) -> u32 {
+        self.hash
     }
 
     pub fn generation(&self) -> u32 {
@@ -148,29 +150,18 @@ impl Store {
         self.hasher.hash_one((hash_of_key, tag)) as u32
     }
 
-    /// These are hashes.
-    pub fn prefetch_lookups(&self, keys: &[u32], versions: &[u32]) {
-        load(keys.iter().map(|&hash| self.key_index.peek(hash)));
-        load(versions.iter().map(|&hash| self.version_index.peek(hash)));
-        let likely = |index: &Index, hashes: &[u32]| -> Vec<u32> {
-            hashes.iter().map(|&hash| index.likely(hash)).collect()
-        };
-        let peek_at_key = |key: u32| self.keys.get(key as usize).map_or(0, |key| key.last_used);
-        load(likely(&self.key_index, keys).into_iter().map(peek_at_key));
-        load(likely(&self.version_index, versions).into_iter().map(|version| self.tag(version).0 as u64));
+    pub fn key_index(&self) -> &Index {
+        &self.key_index
     }
 
-    pub fn prefetch_forgetting(&self, ops: &[Held]) {
-        load(ops.iter().map(|op| {
-            let key = self.key(op.key);
-            key.last_used ^ key.forgotten.seen_at ^ key.frontier.peek() ^ self.tag(op.version).0 as u64
-        }));
-        // The versions that these writes displace are likely to go.
-        let written: Vec<&Key> =
-            ops.iter().filter(|op| op.kind.writes()).map(|op| self.key(op.key)).collect();
-        load(written.iter().map(|key| self.tag(key.forgotten.version).0 as u64));
-        let hash = |key: &&Key| self.hash_of_version(key.hash, self.tag(key.forgotten.version));
-        load(written.iter().map(|key| self.version_index.peek(hash(key))));
+    pub fn version_index(&self) -> &Index {
+        &self.version_index
+    }
+
+    /// Any value from the part of a key that a lookup needs, if there is such a key.
+    #[inline]
+    pub fn peek_at_key(&self, key: u32) -> u64 {
+        self.keys.get(key as usize).map_or(0, |key| key.last_used)
     }
 
     /// Finds or adds a key, and counts one use of it.
