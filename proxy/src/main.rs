@@ -6,6 +6,7 @@ mod cli;
 mod client;
 mod cluster;
 mod config;
+mod door;
 mod following;
 mod host;
 mod kinds;

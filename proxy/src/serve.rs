@@ -5,16 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use cobra_adapter::{Adapter, Arrival, Listener, net, tls};
+use cobra_adapter::{Adapter, Listener, tls};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::runtime::Handle;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::config::Config;
+use crate::door::Door;
 use crate::host::ListenerHost;
 use crate::pool::{Pool, Role};
 use crate::relays::Relays;
@@ -23,8 +22,6 @@ use crate::{admin, protocols};
 
 /// How long open transactions get to finish at shutdown.
 const DRAIN: Duration = Duration::from_secs(10);
-/// Connections over the limit are told so, up to this many at once.
-const REFUSING: usize = 64;
 
 pub struct Service {
     pub pool: Arc<Pool>,
@@ -47,52 +44,6 @@ fn listen(address: SocketAddr, what: &str) -> Result<TcpListener> {
         socket.listen(4096)
     };
     bind().with_context(|| format!("cannot listen on {address} for {what}"))
-}
-
-/// One listener's connections.
-struct Door {
-    adapter: Arc<dyn Adapter>,
-    limit: usize,
-    relays: Arc<Relays>,
-    shutdown: CancellationToken,
-    /// Counts those of all listeners.
-    connections: TaskTracker,
-    tasks: JoinSet<()>,
-}
-
-impl Door {
-    async fn admit_all(&mut self, listener: TcpListener) {
-        loop {
-            tokio::select! {
-                biased;
-                Some(_) = self.tasks.join_next() => {}
-                (socket, peer) = net::accept(&listener) => self.admit(socket, peer),
-            }
-        }
-    }
-
-    fn admit(&mut self, socket: TcpStream, peer: SocketAddr) {
-        if self.tasks.len() >= self.limit + REFUSING {
-            return;
-        }
-        let admitted = self.tasks.len() < self.limit;
-        // A token of its own keeps connections from sharing a lock.
-        let shutdown = self.shutdown.child_token();
-        let adapter = self.adapter.clone();
-        let counted = self.connections.token();
-        let seat = if adapter.multiplexes() { None } else { self.relays.seat() };
-        let runtime = seat.as_ref().map_or_else(Handle::current, |seat| seat.runtime.clone());
-        // A socket is watched by the runtime that it was made on.
-        let socket = socket.into_std();
-        let serving = async move {
-            match socket.and_then(TcpStream::from_std) {
-                Ok(socket) => adapter.serve(Arrival { socket, peer, admitted, shutdown }).await,
-                Err(error) => tracing::warn!(%peer, "cannot serve a connection: {error}"),
-            }
-            drop((seat, counted));
-        };
-        self.tasks.spawn_on(serving, &runtime);
-    }
 }
 
 impl Service {
@@ -138,20 +89,15 @@ impl Service {
     }
 
     fn accept(&self, listener: TcpListener, adapter: Arc<dyn Adapter>, settings: &Listener) {
-        let mut door = Door {
+        let door = Door {
             adapter,
             limit: settings.max_connections,
             relays: self.relays.clone(),
             shutdown: self.shutdown.clone(),
+            cut_off: self.cut_off.clone(),
             connections: self.connections.clone(),
-            tasks: JoinSet::new(),
         };
-        let cut_off = self.cut_off.clone();
-        tokio::spawn(async move {
-            door.shutdown.clone().run_until_cancelled(door.admit_all(listener)).await;
-            cut_off.cancelled().await;
-            door.tasks.abort_all();
-        });
+        tokio::spawn(door.run(listener));
     }
 
     /// Returns only if the service cannot go on. It must then store nothing more, so do not stop it.

@@ -21,7 +21,7 @@ crate::trials! {
         twenty_kills_under_load_lose_no_report_and_raise_no_alarm, a_torn_tail_is_a_gap, a_data_directory_of_version_1_opens_whole, the_verifier_catches_up_from_the_journal,
         a_database_restart_raises_no_alarm, a_connection_cut_during_commit_raises_no_alarm, sigterm_drains_and_verifies,
         a_verifier_panic_is_undecided_and_traffic_goes_on, a_long_transaction_is_named, idle_and_brief_connections_let_history_go,
-        two_processes_cannot_share_a_directory,
+        two_processes_cannot_share_a_directory, sigterm_cuts_off_what_does_not_end, only_verifiers_give_way,
     ],
     [POSTGRES, Need::Program("prlimit")] => [a_full_disk_drops_history_or_slows_clients],
 }
@@ -223,6 +223,40 @@ fn sigterm_drains_and_verifies() {
         (bench.cobra.anomalies(), &bench.cobra.flush()["unchecked"]["gaps"]),
         (vec!["G2-item isolation_level".to_owned()], &0.into())
     );
+}
+
+fn sigterm_cuts_off_what_does_not_end() {
+    let mut bench = Bench::new(ACCOUNTS);
+    let mut open = [bench.connect(), bench.connect()];
+    for (connection, id) in open.iter_mut().zip([1, 2]) {
+        connection.run(&format!("BEGIN; UPDATE t SET v = 0 WHERE id = {id}"));
+    }
+    assert_eq!(bench.cobra.process.stop(Signal::SIGTERM), Some(0));
+    assert!(open.iter_mut().all(|connection| connection.try_read().is_err()));
+    assert_eq!(bench.direct().run("SELECT v FROM t WHERE v = 0"), [""; 0]);
+    let log = bench.cobra.log();
+    assert!(log.contains("still in a transaction") && log.contains("verdict=ok"), "{log}");
+}
+
+fn only_verifiers_give_way() {
+    let bench = Bench::new(ACCOUNTS);
+    bench.connect().run("SELECT * FROM t");
+    bench.cobra.assert_clean();
+    let threads = || -> Vec<(String, i32)> {
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", bench.cobra.process.child.id())).unwrap();
+        let stats = tasks.flatten().flat_map(|task| std::fs::read_to_string(task.path().join("stat")));
+        let name_and_nice = |stat: String| {
+            let fields: Vec<&str> = stat.split(' ').collect();
+            (fields[1].to_owned(), fields[18].parse().unwrap())
+        };
+        stats.map(name_and_nice).collect()
+    };
+    let usual = threads()[0].1;
+    let expected = |name: &str| if name == "(verifier-nice)" { (usual + 10).min(19) } else { usual };
+    wait_until("the priorities", || threads().iter().all(|(name, nice)| *nice == expected(name)));
+    for name in ["(relay)", "(journal)", "(verifier)", "(verifier-nice)"] {
+        assert!(threads().iter().any(|thread| thread.0 == name), "{name}: {:?}", threads());
+    }
 }
 
 fn a_full_disk_drops_history_or_slows_clients() {
