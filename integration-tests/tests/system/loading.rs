@@ -12,7 +12,8 @@ crate::trials! {
     [POSTGRES] => [
         a_migration_is_not_asked_about_at_each_step, others_see_a_change_that_was_put_off,
         a_migration_sees_its_own_changes, bulk_rows_are_recorded, too_many_rows_are_counted,
-        a_bulk_insert_answers_as_it_would_directly,
+        a_bulk_insert_answers_as_it_would_directly, clients_of_other_tables_do_not_hold_a_migration_up,
+        a_cascade_that_was_put_off_raises_no_alarm, a_table_is_not_recorded_where_it_is_made,
     ],
 }
 
@@ -39,6 +40,46 @@ fn a_migration_is_not_asked_about_at_each_step() {
     connection.run("INSERT INTO model_12 (name, rank) VALUES ('a', 1)");
     let status = cobra.assert_clean();
     assert_eq!((&status["coverage"]["full"], &status["coverage"]["none"]), (&11.into(), &0.into()));
+}
+
+fn clients_of_other_tables_do_not_hold_a_migration_up() {
+    let server = Server::start(Version::System, &["log_statement=all"]);
+    server.connect("postgres").run(ACCOUNTS);
+    let cobra = Cobra::proxy(&server.url("postgres"), &[]);
+    let [mut migration, mut simple, mut prepared] =
+        [(); 3].map(|()| Connection::open(cobra.port, "postgres", "postgres"));
+    prepared.send(&[parse("p", "SELECT v FROM t WHERE id = 1"), sync()]);
+    prepared.read_until("Z");
+    (0..3).flat_map(step).for_each(|statement| _ = migration.run(&statement));
+    let readings = || {
+        let log = std::fs::read_to_string(server.folder.path().join("log")).unwrap();
+        log.matches("SELECT * FROM versions EXCEPT").count()
+    };
+    let (before, began) = (readings(), std::time::Instant::now());
+    for statement in (3..13).flat_map(step) {
+        migration.run(&statement);
+        simple.run("UPDATE t SET v = v + 1 WHERE id = 1");
+        prepared.send(&[bind("", "p", &[], &[], &[]), execute("", 0), sync()]);
+        prepared.outcome().unwrap();
+    }
+    // What is left is the check every half second, which reads again after it has tagged new tables.
+    let polls = began.elapsed().as_millis() as usize / 500 + 2;
+    assert!(before > 0 && readings() - before <= 2 * polls, "{} readings", readings() - before);
+    simple.run("INSERT INTO model_12 (name, rank) VALUES ('a', 1)");
+    let status = cobra.assert_clean();
+    assert_eq!((&status["coverage"]["full"], &status["coverage"]["none"]), (&161.into(), &0.into()));
+}
+
+/// The delete names no table that has changed, so it is planned by a catalog that lacks the cascade.
+fn a_cascade_that_was_put_off_raises_no_alarm() {
+    let bench = Bench::new(&format!("{ACCOUNTS};\nCREATE TABLE child (id int PRIMARY KEY, parent int)"));
+    let mut client = bench.connect();
+    client.run("INSERT INTO child VALUES (1, 1)");
+    migrating(&bench).run("ALTER TABLE child ADD FOREIGN KEY (parent) REFERENCES t ON DELETE CASCADE");
+    client.run("DELETE FROM t WHERE id = 1");
+    assert_eq!(client.run("SELECT * FROM child WHERE id = 1"), [""; 0]);
+    client.run("INSERT INTO child VALUES (1, 2)");
+    assert_eq!(bench.cobra.flush()["verdict"], "ok");
 }
 
 fn others_see_a_change_that_was_put_off() {
@@ -86,6 +127,17 @@ fn a_migration_sees_its_own_changes() {
     assert_eq!(connection.run("SELECT * FROM shown WHERE id = 1"), shown);
     connection.run("COMMIT");
     bench.cobra.assert_clean();
+}
+
+fn a_table_is_not_recorded_where_it_is_made() {
+    let bench = Bench::new("");
+    let mut connection = bench.connect();
+    for sql in ["BEGIN", LOADED, "INSERT INTO loaded VALUES (1, 'a')", "COMMIT"] {
+        connection.run(sql);
+    }
+    bench.cobra.flush();
+    let reason = &bench.cobra.json("GET", "/v1/coverage")["statements"][0]["reason"];
+    assert_eq!(reason, "the table has been made or changed in this transaction");
 }
 
 const LOADED: &str = "CREATE TABLE loaded (id int PRIMARY KEY, v text)";

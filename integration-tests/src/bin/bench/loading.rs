@@ -33,20 +33,37 @@ enum Route {
     Cobra,
 }
 
+/// Reads a table that the migration does not change, 100 times a second. Returns how often.
+fn read_until(is_done: &AtomicBool, connection: &mut Connection) -> usize {
+    let mut reads = 0;
+    while !is_done.load(Relaxed) {
+        connection.run("SELECT * FROM applied WHERE id = 1");
+        reads += 1;
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    reads
+}
+
 /// Returns the time, and how many requests the server got besides. The proxy's count until it has caught up.
-fn migrate(server: &Server, statements: &[String], route: Route) -> (f64, f64) {
+fn migrate(server: &Server, statements: &[String], route: Route, has_reader: bool) -> (f64, f64) {
     let database = server.database();
     server.connect(&database).run(LEDGER);
     let bouncer = (route == Route::PgBouncer).then(|| PgBouncer::start(server.port, "pool_mode = session"));
     let cobra = (route == Route::Cobra).then(|| Cobra::proxy(&server.url(&database), &[]));
     let port = cobra.as_ref().map(|cobra| cobra.port).or(bouncer.as_ref().map(|bouncer| bouncer.port));
     let port = port.unwrap_or(server.port);
-    let mut connection = Connection::open(port, "postgres", &database);
+    let [mut connection, mut other] = [(); 2].map(|()| Connection::open(port, "postgres", &database));
     connection.run("SELECT * FROM applied");
     let before = requests(server);
-    let took = seconds(|| statements.iter().for_each(|statement| _ = connection.run(statement)));
+    let is_done = AtomicBool::new(!has_reader);
+    let (took, reads) = std::thread::scope(|scope| {
+        let reader = scope.spawn(|| read_until(&is_done, &mut other));
+        let took = seconds(|| statements.iter().for_each(|statement| _ = connection.run(statement)));
+        is_done.store(true, Relaxed);
+        (took, reader.join().expect("the other client is served"))
+    });
     connection.run(&format!("SELECT * FROM model_{}", STEPS - 1));
-    let added = requests(server) - before - statements.len() - 1;
+    let added = requests(server) - before - statements.len() - reads - 1;
     cobra.inspect(|cobra| _ = cobra.assert_clean());
     (took, added as f64)
 }
@@ -61,18 +78,19 @@ fn migrations_with(fsync: &str, runs: usize) {
         Server::start(Version::System, &["log_statement=all", "max_locks_per_transaction=512", fsync]);
     let alone: Vec<String> = (0..STEPS).flat_map(step).collect();
     let cases = [
-        ("for each table", (0..STEPS).flat_map(transactional_step).collect()),
-        ("for all", [vec!["BEGIN".into()], alone.clone(), vec!["COMMIT".into()]].concat()),
-        ("for each statement", alone),
+        ("for each table", (0..STEPS).flat_map(transactional_step).collect(), false),
+        ("for all", [vec!["BEGIN".into()], alone.clone(), vec!["COMMIT".into()]].concat(), false),
+        ("for each statement", alone.clone(), false),
+        ("the same, beside a reader", alone, true),
     ];
     table(
         &format!("A migration of 2,552 DDL statements, with {fsync}"),
         &["One transaction", "Direct s", "Through PgBouncer", "Through Cobra", "Requests added"],
     );
-    for (name, statements) in cases {
+    for (name, statements, has_reader) in cases {
         let routes = [Route::Direct, Route::PgBouncer, Route::Cobra];
         let rounds: Vec<[(f64, f64); 3]> =
-            (0..runs).map(|_| routes.map(|route| migrate(&server, &statements, route))).collect();
+            (0..runs).map(|_| routes.map(|route| migrate(&server, &statements, route, has_reader))).collect();
         row(&[
             name.into(),
             format!("{:.2}", median(rounds.iter().map(|[direct, ..]| direct.0))),

@@ -8,7 +8,7 @@ mod source;
 use cobra_adapter::Listener;
 use cobra_sql::catalog::{Selection, Versions};
 
-pub use backlog::Backlog;
+pub use backlog::{Backlog, Changed};
 pub use loader::{Loader, fingerprint, measure};
 pub use source::{Health, Source, Visit};
 

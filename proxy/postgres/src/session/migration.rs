@@ -9,7 +9,7 @@ use cobra_sql::plan::{Plan, Redefinition};
 use cobra_sql::tokens::Tokens;
 use foldhash::HashSet;
 
-use crate::catalog::Backlog;
+use crate::catalog::{Backlog, Changed};
 
 /// A session is migrating after so many changes of the schema, with no pause longer than this many microseconds.
 const MIN_CHANGES: u32 = 16;
@@ -40,6 +40,8 @@ pub struct Migration {
     is_unasked: bool,
     /// Whether the open transaction has made such a change.
     is_uncommitted: bool,
+    /// What it has changed so.
+    uncommitted: Changed,
     /// Whether it may have given a table's name to another.
     has_moved_names: bool,
     /// How many of the backlog's changes the session's catalog has.
@@ -70,8 +72,15 @@ impl Migration {
         self.last_change = now;
         match &plan.consequences.redefinition {
             Redefinition::Unknown => self.has_moved_names = true,
-            Redefinition::Plain(names) if is_put_off => self.changed.extend(names.iter().cloned()),
-            _ => self.has_changed_others |= is_put_off,
+            _ if !is_put_off => {}
+            Redefinition::Plain(names) => {
+                self.changed.extend(names.iter().cloned());
+                self.uncommitted.add(names);
+            }
+            _ => {
+                self.has_changed_others = true;
+                self.uncommitted.has_others = true;
+            }
         }
         self.is_unasked |= is_put_off;
         self.is_uncommitted |= is_put_off;
@@ -88,8 +97,10 @@ impl Migration {
             return CatchUp::default();
         }
         let is_read = !self.is_uncommitted && !self.lacks_changes();
-        let needs_own = is_ddl || is_read || self.bears_on(tokens, view);
-        let lacks_others = self.lacks_changes_of_others();
+        let names: Vec<String> = (0..tokens.len().min(MAX_TOKENS)).filter_map(|at| tokens.name(at)).collect();
+        let needs_own = is_ddl || is_read || tokens.len() > MAX_TOKENS || self.bears_on(&names, view);
+        let lacks_others =
+            self.lacks_changes_of_others() && (needs_own || self.backlog.has_changed(self.known, &names));
         let catch_up = CatchUp {
             must_ask: needs_own && std::mem::take(&mut self.is_unasked),
             is_uncommitted: self.is_uncommitted,
@@ -108,24 +119,25 @@ impl Migration {
         catch_up
     }
 
-    fn bears_on(&self, tokens: Tokens<'_>, view: &View) -> bool {
-        let mut names = (0..tokens.len()).filter_map(|at| tokens.name(at));
+    fn bears_on(&self, names: &[String], view: &View) -> bool {
         self.has_changed_others
-            || tokens.len() > MAX_TOKENS
-            || names.any(|name| self.changed.contains(&name) || view.depends_on_others(&name))
+            || names.iter().any(|name| self.changed.contains(name) || view.depends_on_others(name))
     }
 
     /// Call before the client hears that its transaction is over. `is_last` says that it has sent no later one.
     pub fn end_transaction(&mut self, is_last: bool) {
         if self.is_uncommitted {
-            let before = self.backlog.add();
+            let before = self.backlog.add(self.uncommitted.clone());
             if before != self.own_through {
                 self.own_after = before;
             }
             self.own_through = before + 1;
         }
-        self.is_uncommitted &= !is_last;
-        self.has_moved_names &= !is_last;
+        if is_last {
+            self.is_uncommitted = false;
+            self.uncommitted = Changed::default();
+            self.has_moved_names = false;
+        }
     }
 
     /// Whether the catalog lacks anyone's committed changes.

@@ -22,6 +22,9 @@ pub fn why_unaudited(cx: &Context<'_>, relation: Option<&Relation>) -> Option<Re
         Kind::Materialized | Kind::Foreign => Reason::MaterializedOrForeign,
         _ if relation.obstacle.is_some() => Reason::LeftOut,
         _ if relation.native_obstacle.is_some() => Reason::NoXmin,
+        _ if cx.view.catalog.relation(relation.oid).is_none_or(|known| known.audited.is_some()) => {
+            Reason::JustChanged
+        }
         _ => Reason::NotSetUp,
     })
 }
