@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use cobra_adapter::{Adapter, Arrival, net};
 use tokio::net::{TcpListener, TcpStream};
@@ -14,6 +15,7 @@ use crate::relays::Relays;
 
 /// Connections over the limit are told so, up to this many at once.
 const REFUSING: usize = 64;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Door {
     pub adapter: Arc<dyn Adapter>,
@@ -29,12 +31,19 @@ pub struct Door {
 impl Door {
     pub async fn run(self, listener: TcpListener) {
         let mut tasks = JoinSet::new();
+        let mut last_warning: Option<Instant> = None;
         loop {
             tokio::select! {
                 biased;
                 () = self.shutdown.cancelled() => break,
                 Some(_) = tasks.join_next() => {}
-                (socket, peer) = net::accept(&listener) => self.admit(socket, peer, &mut tasks),
+                (socket, peer) = net::accept(&listener) => {
+                    if tasks.len() >= self.limit && last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
+                        last_warning = Some(Instant::now());
+                        tracing::warn!(max_connections = self.limit, "refusing connections beyond the limit");
+                    }
+                    self.admit(socket, peer, &mut tasks);
+                }
             }
         }
         drop(listener);

@@ -11,6 +11,8 @@ use cobra_recorder::directory::{self, DataDir, create_private_file};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+/// Marks an audit's folder whose journal is only a copy of the end of a stream.
+pub const COPY_MARKER: &str = "follows-nats";
 const LOCK: &str = "verifier.lock";
 /// The version of the JSON files.
 const VERSION: u64 = 1;

@@ -82,6 +82,8 @@ fn a_skew_across_proxies_is_reported_once_and_survives_a_takeover() {
         (counted(&second, "verified"), proxies[0].flush()["verdict"].clone()),
         (2, "undecided".into())
     );
+    let checked = output(&mut command(&["check", second.data_dir().to_str().unwrap()]));
+    assert!(text(&checked.stderr).contains("a verifier's copy"), "{}", text(&checked.stderr));
 }
 
 /// Runs transfers until told to stop. Fails at any error but a conflict.

@@ -471,6 +471,7 @@ fn limits() {
         last_words(Connection::dial(cobra.port).unwrap(), &startup(3 << 16, &[("user", "postgres")]))
             .starts_with("FATAL 53300")
     );
+    assert!(cobra.log().contains("refusing connections beyond the limit"));
     assert!(last_words(first, b"Q\0\x20\0\0").contains("exceeds the limit"));
     assert_eq!(open().run("SELECT 1"), ["1"]);
 }

@@ -15,8 +15,6 @@ use super::{Cluster, LEASE, last_on, token};
 use crate::pool::Mirror;
 use crate::storage;
 
-/// Marks a folder whose journal is only a copy of the stream.
-const MARKER: &str = "follows-nats";
 const CHECKPOINT: &str = "checkpoint.json";
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
@@ -44,14 +42,14 @@ impl Mirrored {
         let journal = journal_in(&folder);
         if journal.exists() {
             ensure!(
-                folder.join(MARKER).exists(),
+                folder.join(storage::COPY_MARKER).exists(),
                 "{} holds a proxy's journal: give the verifier its own --data-dir",
                 folder.display()
             );
             std::fs::remove_dir_all(journal)?;
         }
         create_private_dir(&folder.join("reports"))?;
-        create_private_file(&folder.join(MARKER))?;
+        create_private_file(&folder.join(storage::COPY_MARKER))?;
         _ = std::fs::remove_file(folder.join(CHECKPOINT));
         let bucket = cluster.bucket("cobra-state", Duration::ZERO, cluster.state_bytes).await?;
         let prefix = format!("{}.", token(audit));

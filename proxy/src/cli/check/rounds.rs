@@ -23,6 +23,7 @@ use crate::config;
 use crate::kinds::{Detail, Gravity, kind_of, make_example};
 use crate::losses::Investigation;
 use crate::render::printable;
+use crate::storage::COPY_MARKER;
 
 /// Transactions in a round of a journal, unless `--rounds` says otherwise.
 const JOURNAL_ROUND: u32 = 2500;
@@ -171,6 +172,10 @@ impl<'a> Check<'a> {
                 "cobra: {place}/journal/{segment}: offset {offset}: the rest is cut short or damaged"
             ));
             self.outcome.unchecked.get_or_insert_default().gaps += 1;
+        } else if folder.join(COPY_MARKER).exists() {
+            self.warn(&format!(
+                "note: {place} is a verifier's copy of the history since about its last start; its reports may go further back"
+            ));
         } else if !has_stopped {
             self.warn(&format!(
                 "note: {place} is checked as far as it goes; the process that writes it is still running, or was killed"
