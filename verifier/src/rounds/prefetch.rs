@@ -1,6 +1,6 @@
 //! Loads what the next few transactions will need, before it is needed.
 //!
-//! What a monitor holds does not fit in the cache, and waiting for one miss after another was most of its time. In these
+//! What a monitor holds does not fit in the cache, so a plain loop would wait for one miss after another. In these
 //! loops no load depends on the one before, so the misses overlap, and each costs about a tenth as much. They change nothing.
 
 use cobra_shared::Tag;
