@@ -163,10 +163,15 @@ impl Default for Nats {
     }
 }
 
+/// How many this process may use.
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 impl Config {
     /// How many threads serve applications.
     pub fn threads(&self) -> usize {
-        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+        self.threads.map_or_else(cores, usize::from)
     }
 
     pub fn load(path: &Path) -> Result<Config> {

@@ -11,7 +11,6 @@ use tokio::runtime::{Builder, Handle, Runtime};
 struct Relay {
     /// `None` only while it is dropped.
     runtime: Option<Runtime>,
-    handle: Handle,
     /// Each of its connections holds a copy.
     load: Arc<()>,
 }
@@ -43,7 +42,7 @@ impl Relays {
                 .thread_name("relay")
                 .thread_stack_size(cobra_postgres::STACK_BYTES)
                 .build()?;
-            Ok(Relay { handle: runtime.handle().clone(), runtime: Some(runtime), load: Arc::default() })
+            Ok(Relay { runtime: Some(runtime), load: Arc::default() })
         };
         Ok(Relays((0..threads).map(start_one).collect::<Result<_>>()?))
     }
@@ -51,6 +50,6 @@ impl Relays {
     /// On the thread with the fewest connections; `None` if there is no thread.
     pub fn seat(&self) -> Option<Seat> {
         let relay = self.0.iter().min_by_key(|relay| Arc::strong_count(&relay.load))?;
-        Some(Seat { runtime: relay.handle.clone(), _load: relay.load.clone() })
+        Some(Seat { runtime: relay.runtime.as_ref()?.handle().clone(), _load: relay.load.clone() })
     }
 }

@@ -131,7 +131,7 @@ fn block_on_threads(
     threads: Option<u16>,
     command: impl Future<Output = Result<ExitCode>>,
 ) -> Result<ExitCode> {
-    let half = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+    let half = crate::config::cores().div_ceil(2);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads.map_or(half, usize::from))
         .enable_all()

@@ -70,8 +70,7 @@ impl Pool {
             opener,
             ready,
         });
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        for _ in 0..config.verifier.threads.unwrap_or(cores.clamp(2, 8)) {
+        for _ in 0..config.verifier.threads.unwrap_or(config::cores().clamp(2, 8)) {
             threads::start(queue.clone())?;
         }
         // Earlier runs may have left history to catch up on, and reports to serve.

@@ -73,7 +73,7 @@ impl Arguments {
     pub(super) fn threads(&self) -> usize {
         match self.threads {
             Some(threads) => threads as usize,
-            None => std::thread::available_parallelism().map_or(1, usize::from),
+            None => crate::config::cores(),
         }
     }
 

@@ -104,9 +104,9 @@ impl Admission {
             if op.kind.writes() {
                 if !has_written {
                     touch.write = graph.writes.push(Write::new(node, op.key));
-                }
-                if !has_written && touch.read >= first_read {
-                    self.continuations.push((touch.write, touch.read));
+                    if touch.read >= first_read {
+                        self.continuations.push((touch.write, touch.read));
+                    }
                 }
                 let write = &mut graph.writes[touch.write];
                 write.version = op.version;
